@@ -1,0 +1,87 @@
+"""Thousands of small dense solves under `vmap`, in float32."""
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+
+import jaxcg
+from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns
+
+RTOL = 1e-4
+
+
+def systems(count: int, size: int, mixed: bool) -> tuple[jax.Array, jax.Array]:
+    rng = np.random.default_rng(0)
+    condition = np.where(rng.random(count) < 0.03, 1000, 4) if mixed else np.full(count, 100)
+    spectrum = condition[:, None, None] ** np.linspace(0, 1, size)
+    Q = np.linalg.qr(rng.normal(size=(count, size, size))).Q
+    b = rng.normal(size=(count, size))
+    return jnp.asarray((Q * spectrum) @ Q.mT, "float32"), jnp.asarray(b, "float32")
+
+
+def with_lineax(A: jax.Array, b: jax.Array) -> jax.Array:
+    operator = lineax.MatrixLinearOperator(A, lineax.positive_semidefinite_tag)
+    # Its test is entry by entry; this atol makes it about as strict as the others'.
+    solver = lineax.CG(rtol=RTOL, atol=RTOL, max_steps=10 * b.size)
+    return lineax.linear_solve(operator, b, solver, throw=False).value
+
+
+SOLVERS = {
+    "jaxcg": lambda A, b: jaxcg.cg(A, b, rtol=RTOL)[0],
+    "JAX": lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=RTOL)[0],
+    "lineax": with_lineax,
+    "Cholesky": lambda A, b: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(A), b),
+}
+
+
+def worst_residual(A: jax.Array, x: jax.Array, b: jax.Array) -> float:
+    r = np.asarray(b) - (np.asarray(A, float) @ np.asarray(x, float)[..., None])[..., 0]
+    return float(np.max(np.linalg.norm(r, axis=-1) / np.linalg.norm(b, axis=-1)))
+
+
+def gradient_of(solve):
+    return jax.grad(lambda A, b: jnp.sum(jax.vmap(solve)(A, b) ** 2), argnums=1)
+
+
+def own_matrices() -> None:
+    peers = list(SOLVERS)[1:]
+    table = Table(
+        "systems", "jaxcg ms", *(f"over {peer}" for peer in peers), "gradient over JAX",
+        "worst residual, jaxcg", "JAX", "lineax", "compile s, jaxcg", "JAX",
+    )  # fmt: skip
+    ratios = []
+    for count, size in ((8192, 8), (4096, 32), (512, 128)):
+        for mixed in (False, True):
+            A, b = systems(count, size, mixed)
+            built = {name: compiled(jax.vmap(solve), A, b) for name, solve in SOLVERS.items()}
+            x, times = in_turns({name: run for name, (run, _) in built.items()}, 15)
+            gradients = {name: compiled(gradient_of(SOLVERS[name]), A, b)[0] for name in ("jaxcg", "JAX")}
+            gradient_times = in_turns(gradients, 5)[1]
+            ratios.append(times["JAX"] / times["jaxcg"])
+            table.row(
+                f"{count} x {size}, {'mixed' if mixed else 'uniform'}",
+                1e3 * times["jaxcg"],
+                *(times[peer] / times["jaxcg"] for peer in peers),
+                gradient_times["JAX"] / gradient_times["jaxcg"],
+                *(worst_residual(A, x[name], b) for name in ("jaxcg", "JAX", "lineax")),
+                *(built[name][1] for name in ("jaxcg", "JAX")),
+            )
+    print(f"\nOver JAX's cg: geometric mean {geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+
+
+def shared_matrix() -> None:
+    table = Table("right-hand sides x size", "jaxcg ms", "over JAX", "worst residual")
+    for count, size in ((4096, 32), (512, 128), (256, 1024)):
+        A = systems(1, size, mixed=False)[0][0]
+        b = jnp.asarray(np.random.default_rng(1).normal(size=(count, size)), "float32")
+        runs = {name: compiled(jax.vmap(SOLVERS[name], (None, 0)), A, b)[0] for name in ("jaxcg", "JAX")}
+        x, times = in_turns(runs, 15)
+        ratio = times["JAX"] / times["jaxcg"]
+        table.row(f"{count} x {size}", 1e3 * times["jaxcg"], ratio, worst_residual(A, x["jaxcg"], b))
+
+
+if __name__ == "__main__":
+    announce("Batched dense solves")
+    own_matrices()
+    shared_matrix()

@@ -1,0 +1,7 @@
+"""Conjugate gradient methods for JAX."""
+
+from jaxcg.core.info import History, LinearInfo, Progress
+from jaxcg.core.status import Status
+from jaxcg.linear.cg import cg
+from jaxcg.operators.sparse import SparseMatrix, sparse
+from jaxcg import precond

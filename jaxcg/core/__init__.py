@@ -1,0 +1,1 @@
+"""Vector algebra, the inner product, statuses and result types."""

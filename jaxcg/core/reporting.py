@@ -1,0 +1,71 @@
+"""The options that every solver has for showing progress and failure."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg.core import checks, host, tree
+from jaxcg.core.info import History
+from jaxcg.core.staging import by_identity
+from jaxcg.core.tree import Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Reporting:
+    """`history`, `callback` and `on_failure`, checked and hashable."""
+
+    name: str
+    on_failure: str = "report"
+    rows: int = 0
+    keep_iterates: bool = False
+    callback: Any = None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        history: bool | str,
+        callback: host.Callback | None,
+        on_failure: str,
+        maxiter: Any,
+        default_maxiter: int,
+    ) -> "Reporting":
+        checks.check_choice(history, "history", (False, True, "iterates"))
+        checks.check_choice(on_failure, "on_failure", ("report", "nan", "raise"))
+        if callback is not None:
+            checks.check_function(callback, "callback")
+        # A traced limit cannot size a buffer.
+        steps = default_maxiter if checks.is_traced(maxiter) else int(maxiter)
+        rows = steps + 1 if history else 0
+        return cls(name, on_failure, rows, history == "iterates", None if callback is None else by_identity(callback))
+
+    def for_derivatives(self) -> "Reporting":
+        return Reporting(f"The derivative solve of {self.name}", self.on_failure)
+
+    def open_history(self, x: Vector, **figures: Array) -> History | None:
+        """A history that holds the start point."""
+        if not self.rows:
+            return None
+        first = History(x=x if self.keep_iterates else None, **figures)
+        return tree.set_row(tree.stack_like(first, self.rows, np.nan), jnp.int32(0), first)
+
+    def note(
+        self,
+        history: History | None,
+        active: Array,
+        iteration: Array,
+        x: Vector,
+        tolerance: Array,
+        **figures: Array,
+    ) -> History | None:
+        """Passes one iteration to the callback and to the history."""
+        if self.callback is not None:
+            shown = {k: v for k, v in figures.items() if k not in ("alpha", "beta")}
+            host.report(self.callback.value, active, iteration, x, tolerance=tolerance, **shown)
+        if history is None:
+            return None
+        entry = History(x=x if self.keep_iterates else None, **figures)
+        return tree.set_row(history, iteration, entry, active)

@@ -1,0 +1,111 @@
+"""The inner product. Precision, sharding and `axis_name` are settled here alone."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxcg.core import tree
+from jaxcg.core.loops import varying_axes
+from jaxcg.core.tree import Vector
+
+
+class Measured(NamedTuple):
+    """A vector as `unit * scaled`, so that its square neither overflows nor vanishes."""
+
+    scaled: Vector
+    unit: Array  # A power of two near the largest entry.
+    square: Array  # The squared norm of `scaled`.
+
+    @property
+    def norm(self) -> Array:
+        return self.unit * jnp.sqrt(self.square)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Vectors with the inner product Re(u^H v), each split over the named `axes`.
+
+    The real part makes the Hessian of a real function of complex variables a
+    symmetric operator, and changes nothing for a Hermitian matrix.
+    """
+
+    axes: tuple[Hashable, ...] = ()
+
+    @classmethod
+    def over(cls, axis_name: Hashable | Sequence[Hashable] | None) -> "Space":
+        if axis_name is None:
+            return cls()
+        return cls(tuple(axis_name) if isinstance(axis_name, tuple | list) else (axis_name,))
+
+    def inner(self, u: Vector, v: Vector) -> Array:
+        return self.inners((u, v))[0]
+
+    def inners(self, *pairs: tuple[Vector, Vector]) -> tuple[Array, ...]:
+        """Several inner products for the price of one collective."""
+        sums = [self._local_sum(u, v, keep_phase=False) for u, v in pairs]
+        return tuple(lax.psum(jnp.stack(sums), self.axes) if self.axes else sums)
+
+    def project(self, stack: Vector, v: Vector, keep_phase: bool = False) -> Array:
+        """The inner products of stacked vectors with `v`; complex if `keep_phase`."""
+        sums = self._local_sum(stack, v, keep_phase)
+        return lax.psum(sums, self.axes) if self.axes else sums
+
+    def gram(self, left: Vector, right: Vector, keep_phase: bool = False) -> Array:
+        """The matrix of inner products of two stacks."""
+        return jax.vmap(lambda v: self.project(left, v, keep_phase), out_axes=1)(right)
+
+    def max_abs(self, v: Vector) -> Array:
+        """The largest modulus. XLA's maximum may skip a NaN, so callers check apart."""
+        dtype = tree.scalar_dtype(v)
+        peaks = (tree.cast(jnp.max(jnp.abs(x), initial=0), dtype) for x in jax.tree.leaves(v))
+        peak = functools.reduce(jnp.maximum, peaks)
+        return lax.pmax(peak, self.axes) if self.axes else peak
+
+    def measure(self, v: Vector) -> Measured:
+        unit = tree.power_of_two(self.max_abs(v))
+        scaled = tree.scale(1 / unit, v)
+        return Measured(scaled, unit, self.inner(scaled, scaled))
+
+    def norm(self, v: Vector) -> Array:
+        return self.measure(v).norm
+
+    def size(self, v: Vector) -> int:
+        """The number of entries, over all shards."""
+        shards = math.prod(lax.axis_size(axis) for axis in self.axes)
+        return sum(x.size * shards // self._copies(x) for x in jax.tree.leaves(v))
+
+    def _copies(self, leaf: Array) -> int:
+        """How many shards hold this same leaf, as far as `shard_map` tracks that."""
+        tracked = (axis for axis in self.axes if varying_axes(lax.axis_index(axis)))
+        return math.prod(lax.axis_size(a) for a in tracked if a not in varying_axes(leaf))
+
+    def _local_sum(self, u: Vector, v: Vector, keep_phase: bool) -> Array:
+        dtype = tree.scalar_dtype(v)
+        if keep_phase and tree.is_complex(v):
+            dtype = tree.complex_dtype(dtype)
+
+        def share(x: Array, y: Array) -> Array:
+            product = _contract(x, y)
+            product = tree.cast(product if keep_phase else product.real, dtype)
+            copies = self._copies(y)
+            return product if copies == 1 else product / copies
+
+        return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(share, u, v)))
+
+
+def _contract(x: Array, y: Array) -> Array:
+    """conj(x) times y, summed over the axes of y. No reshape, which would gather shards."""
+    stacked = x.ndim - y.ndim
+    axes = (tuple(range(stacked, x.ndim)), tuple(range(y.ndim)))
+    layout = jax.typeof(x).sharding
+    explicit = any(layout.spec) or any(jax.typeof(y).sharding.spec)
+    out = layout.update(spec=PartitionSpec(*layout.spec[:stacked])) if explicit else None
+    return lax.dot_general(jnp.conj(x), y, (axes, ((), ())), "highest", out_sharding=out)

@@ -1,0 +1,1 @@
+"""Linear conjugate gradients and its variants."""

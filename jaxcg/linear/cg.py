@@ -1,0 +1,90 @@
+"""`jaxcg.cg`."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxcg.core.host import Callback
+from jaxcg.core.info import LinearInfo
+from jaxcg.core.tree import Vector
+from jaxcg.linear.implicit import implicit_solve
+from jaxcg.linear.solver import DEFAULT_RTOL, set_up
+
+
+class _Default(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+_RTOL = _Default(DEFAULT_RTOL)
+
+
+def cg(
+    A: Any,
+    b: Vector,
+    x0: Vector = None,
+    *,
+    rtol: ArrayLike = _RTOL,
+    atol: ArrayLike = 0.0,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    reorthogonalize: int = 0,
+    history: bool | str = False,
+    callback: Callback | None = None,
+    adjoint: Mapping[str, Any] | None = None,
+    on_failure: str = "report",
+    axis_name: Hashable | None = None,
+    single_reduction: bool = False,
+    tol: ArrayLike | None = None,
+) -> tuple[Vector, LinearInfo]:
+    """Solves A x = b for a Hermitian positive definite A by conjugate gradients.
+
+    It converges when the recomputed |b - A x| is at most max(rtol |b|, atol).
+    Derivatives are those of the exact solution, found by further solves.
+
+    Args:
+        A: A linear function, a dense or sparse matrix, or anything with `@`.
+        b: A pytree of real or complex arrays, taken as one vector.
+        x0: A start like `b`; zero by default.
+        rtol: The relative tolerance. It may be traced, as may `atol` and `maxiter`.
+        atol: The absolute tolerance.
+        maxiter: The iteration limit; ten times the size by default.
+        M: An approximate inverse of A, in any form that A may have.
+        reorthogonalize: How many residuals to keep and orthogonalise against.
+        history: True fills `info.history`; "iterates" keeps each x there too.
+        callback: Called on the host with a `Progress` after each iteration.
+        adjoint: A dict with any of "rtol", "maxiter" and "M", for derivative solves.
+        on_failure: "report", "nan" or "raise", for forward and derivative solves.
+        axis_name: The `shard_map` axis, or axes, over which vectors are split.
+        single_reduction: Use one all-reduce in each iteration, not two.
+        tol: JAX's name for `rtol`.
+
+    Returns:
+        The solution and a `LinearInfo`.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> x, info = jaxcg.cg(jnp.array([[4.0, 1.0], [1.0, 3.0]]), jnp.array([1.0, 2.0]))
+    >>> [round(11 * entry) for entry in x.tolist()], int(info.iterations)
+    ([1, 7], 2)
+    """
+    if tol is not None and rtol is not _RTOL:
+        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
+    setup = set_up(
+        "jaxcg.cg",
+        A,
+        b,
+        x0,
+        rtol=rtol if tol is None else tol,
+        atol=atol,
+        maxiter=maxiter,
+        M=M,
+        reorthogonalize=reorthogonalize,
+        history=history,
+        callback=callback,
+        adjoint=adjoint,
+        on_failure=on_failure,
+        axis_name=axis_name,
+        single_reduction=single_reduction,
+    )
+    x, info = implicit_solve(setup.A, setup.operands.b, setup.forward, setup.derivative)
+    return setup.operands.narrow(x), info

@@ -1,0 +1,154 @@
+"""Ways to store a sparsity pattern so that XLA fuses its product into few loops.
+
+A layout holds indices only. The values live beside it in zero-padded blocks, and the
+place of an entry is its index in those blocks, flattened and joined.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg.core.tree import record, static
+
+Blocks = tuple[Array, ...]
+
+# Products are unrolled over these, so they bound the compile time.
+_MOST_DIAGONALS = 32
+_MOST_SLOTS = 32
+_SEGMENT = 8
+
+# Costs in units of one gathered entry, as measured on a CPU.
+_DIAGONAL_ENTRY_COST = 0.5
+_SCATTER_COST = 4
+
+
+@record
+class Diagonals:
+    """For banded matrices and grids: each diagonal multiplies a shifted vector."""
+
+    shape: tuple[int, int] = static()
+    offsets: tuple[int, ...] = static()
+
+    @property
+    def block_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((self.shape[0],),) * len(self.offsets)
+
+    def multiply(self, blocks: Blocks, v: Array) -> Array:
+        rows, columns = self.shape
+        before = max(0, -self.offsets[0])
+        padded = jnp.pad(v, (before, max(0, self.offsets[-1] + rows - columns)))
+        shifted = (padded[before + k : before + k + rows] for k in self.offsets)
+        return _total(map(operator.mul, blocks, shifted))
+
+    def coordinates(self) -> tuple[Array, Array]:
+        rows = jnp.arange(self.shape[0], dtype=np.int32)
+        return jnp.tile(rows, len(self.offsets)), jnp.concatenate([rows + k for k in self.offsets])
+
+
+@record
+class Slots:
+    """For any pattern: each row fills a fixed number of slots (ELL), and what is left
+    of a long row is cut into segments that are added to it.
+    """
+
+    columns: Array  # (slots, rows)
+    segment_columns: Array  # (_SEGMENT, segments)
+    segment_rows: Array  # (segments,), sorted
+
+    @property
+    def block_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.columns.shape, self.segment_columns.shape
+
+    def multiply(self, blocks: Blocks, v: Array) -> Array:
+        if len(self.columns):
+            product = _gather_sum(blocks[0], self.columns, v)
+        else:
+            product = jnp.zeros(self.columns.shape[1], v.dtype)
+        if not self.segment_rows.size:
+            return product
+        return product.at[self.segment_rows].add(
+            _gather_sum(blocks[1], self.segment_columns, v),
+            indices_are_sorted=True,
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        )
+
+    def coordinates(self) -> tuple[Array, Array]:
+        rows = lax.broadcasted_iota(np.int32, self.columns.shape, 1)
+        return (
+            jnp.concatenate([rows.ravel(), jnp.tile(self.segment_rows, _SEGMENT)]),
+            jnp.concatenate([self.columns.ravel(), self.segment_columns.ravel()]),
+        )
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    # Unrolled: XLA fuses this, and runs `.sum(axis)` several times slower.
+    return functools.reduce(operator.add, terms)
+
+
+def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
+    def gather(index: Array) -> Array:
+        return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return _total(values[slot] * gather(columns[slot]) for slot in range(len(values)))
+
+
+def choose_layout(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> tuple[Diagonals | Slots, np.ndarray]:
+    """The cheapest layout for these valid coordinates, and the place of each entry."""
+    lengths = np.bincount(rows, minlength=shape[0])
+    rows_of_length = np.bincount(lengths)
+    occurring = np.flatnonzero(rows_of_length)
+    costs = [
+        width * shape[0]
+        + (_SEGMENT + _SCATTER_COST) * _segments(occurring, width) @ rows_of_length[occurring]
+        for width in range(_MOST_SLOTS + 1)
+    ]
+    width = int(np.argmin(costs))
+
+    shifts = columns - rows + shape[0]
+    used = np.flatnonzero(np.bincount(shifts))
+    diagonal_cost = _DIAGONAL_ENTRY_COST * len(used) * shape[0]
+    if 0 < len(used) <= _MOST_DIAGONALS and diagonal_cost <= costs[width]:
+        places = np.searchsorted(used, shifts) * shape[0] + rows
+        if np.bincount(places).max() == 1:  # Duplicates need places of their own.
+            return Diagonals(shape, tuple((used - shape[0]).tolist())), places
+    return _pack_slots(rows, columns, lengths, width)
+
+
+def _segments(lengths: np.ndarray, width: int) -> np.ndarray:
+    return -(-np.maximum(lengths - width, 0) // _SEGMENT)
+
+
+def _pack_slots(
+    rows: np.ndarray, columns: np.ndarray, lengths: np.ndarray, width: int
+) -> tuple[Slots, np.ndarray]:
+    count = len(lengths)
+    order = np.argsort(rows, kind="stable")
+    rank = np.empty_like(rows)  # Of each entry within its row.
+    rank[order] = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+    segments = _segments(lengths, width)
+    segment_rows = np.repeat(np.arange(count), segments)
+    segment, slot = np.divmod(rank - width, _SEGMENT)
+    segment += (np.cumsum(segments) - segments)[rows]
+    overflow = width * count + slot * len(segment_rows) + segment
+    places = np.where(rank < width, rank * count + rows, overflow)
+
+    # Padding reads a column that its row reads anyway: it is in cache, and a NaN
+    # elsewhere in the vector stays out of the row.
+    own_column = np.zeros(count, np.int32)
+    own_column[rows] = columns
+    flat = np.concatenate([np.tile(own_column, width), np.tile(own_column[segment_rows], _SEGMENT)])
+    flat[places] = columns
+    layout = Slots(
+        jnp.asarray(flat[: width * count].reshape(width, count)),
+        jnp.asarray(flat[width * count :].reshape(_SEGMENT, len(segment_rows))),
+        jnp.asarray(segment_rows.astype(np.int32)),
+    )
+    return layout, places

@@ -1,0 +1,173 @@
+"""`jaxcg.sparse`: a sparse matrix packed once for fast products."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+from jax.typing import ArrayLike
+
+from jaxcg.core import checks, tree
+from jaxcg.core.tree import record, static
+from jaxcg.operators.layouts import Blocks, Diagonals, Slots, choose_layout
+
+
+@record
+class SparseMatrix:
+    """A packed sparse matrix and a pytree. Make one with `jaxcg.sparse`."""
+
+    _blocks: Blocks
+    _layout: Diagonals | Slots
+    _places: Array  # Of the user's values, in the user's order.
+    shape: tuple[int, int] = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._blocks[0].dtype
+
+    @property
+    def values(self) -> Array:
+        """The stored values, in the order in which they were given."""
+        return _read(jnp.concatenate([block.ravel() for block in self._blocks]), self._places)
+
+    def with_values(self, values: ArrayLike) -> "SparseMatrix":
+        """The same pattern with other values, which may be traced, in that same order."""
+        values = checks.as_inexact(values, "values")
+        if values.shape != self._places.shape:
+            raise ValueError(
+                f"values must have shape {self._places.shape}, one for each stored entry; "
+                f"got {values.shape}. Use vmap for a batch."
+            )
+        return dataclasses.replace(self, _blocks=_spread(self._layout, self._places, values))
+
+    def __matmul__(self, v: ArrayLike) -> Array:
+        v = checks.as_inexact(v, "the vector")
+        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A sparse matrix of shape {self.shape} cannot multiply shape {v.shape}; "
+                f"expected ({self.shape[1]},) or ({self.shape[1]}, k)."
+            )
+        return _multiply(self, v)
+
+    def __repr__(self) -> str:
+        return f"SparseMatrix(shape={self.shape}, layout={type(self._layout).__name__})"
+
+
+def sparse(matrix: Any) -> SparseMatrix:
+    """Packs a SciPy sparse matrix, a BCOO or a BCSR in the layout that suits its pattern.
+
+    The indices must be concrete; the values may be traced. Duplicates add up. The result
+    supports `A @ v`, passes through `jit` as an argument, and takes new values, in the
+    order of `matrix.data`, through `with_values`.
+
+    >>> import jax.numpy as jnp, scipy.sparse, jaxcg
+    >>> A = jaxcg.sparse(scipy.sparse.csr_array([[4.0, 1.0], [0.0, 3.0]]))
+    >>> (A.with_values(2 * A.values) @ jnp.ones(2)).tolist()
+    [10.0, 6.0]
+    """
+    if isinstance(matrix, SparseMatrix):
+        return matrix
+    rows, columns, values = entries(matrix)
+    if checks.is_traced((rows, columns)):
+        raise ValueError(
+            "jaxcg.sparse needs concrete indices. Pack the matrix outside jit or vmap and "
+            "pass the result in; `with_values` takes traced values."
+        )
+    shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+    rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+    inside = (rows < shape[0]) & (columns < shape[1])  # JAX pads with indices past the end.
+    with jax.ensure_compile_time_eval():
+        layout, own_places = choose_layout(rows[inside], columns[inside], shape)
+        room = sum(map(math.prod, layout.block_shapes))
+        if max(room, *shape) >= 2**31:
+            raise ValueError(f"matrix needs {room} stored entries, more than 32-bit indices reach.")
+        places = np.full(len(rows), room, np.int32)
+        places[inside] = own_places
+        empty = SparseMatrix((), layout, jnp.asarray(places), shape)
+        if not checks.is_traced(values):
+            return empty.with_values(values)
+    return empty.with_values(values)
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether `entries` can read it."""
+    if isinstance(matrix, BCOO | BCSR):
+        return matrix.ndim == 2 and matrix.n_batch == matrix.n_dense == 0
+    return isinstance(matrix, SparseMatrix) or (scipy.sparse.issparse(matrix) and matrix.ndim == 2)
+
+
+def is_packable(matrix: Any) -> bool:
+    if isinstance(matrix, BCOO | BCSR):
+        indices = (matrix.indices, getattr(matrix, "indptr", None))
+        return is_sparse(matrix) and not checks.is_traced(indices)
+    return is_sparse(matrix)
+
+
+def entries(matrix: Any) -> tuple[Any, Any, Any]:
+    """Rows, columns and values in stored order. Padding has indices past the end."""
+    if not is_sparse(matrix):
+        raise TypeError(
+            "matrix must be a two-dimensional SciPy sparse matrix, or a BCOO or BCSR without "
+            f"batch or dense axes; got {type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
+        )
+    if isinstance(matrix, SparseMatrix):
+        rows, columns = matrix._layout.coordinates()
+        past = max(matrix.shape)
+        return _read(rows, matrix._places, past), _read(columns, matrix._places, past), matrix.values
+    xp: Any = np if is_packable(matrix) else jnp
+    if isinstance(matrix, BCOO):
+        (rows, columns), values = xp.asarray(matrix.indices).T, matrix.data
+    elif isinstance(matrix, BCSR):
+        stored = xp.arange(matrix.nse, dtype=matrix.indptr.dtype)
+        rows = xp.searchsorted(xp.asarray(matrix.indptr), stored, side="right") - 1
+        columns, values = xp.asarray(matrix.indices), matrix.data
+    else:
+        coo = matrix.tocoo()
+        rows, columns, values = coo.row, coo.col, coo.data
+    if xp is np and rows.size:
+        padded = isinstance(matrix, BCOO | BCSR)
+        past_end = rows.max() >= matrix.shape[0] or columns.max() >= matrix.shape[1]
+        if min(rows.min(), columns.min()) < 0 or (past_end and not padded):
+            raise ValueError(f"matrix has an index outside its shape {matrix.shape}.")
+    return rows, columns, values
+
+
+def _read(flat: Array, places: Array, padding: int = 0) -> Array:
+    return jnp.pad(flat, (0, 1), constant_values=padding)[places]
+
+
+@jax.jit
+def _spread(layout: Diagonals | Slots, places: Array, values: Array) -> Blocks:
+    ends = np.cumsum([math.prod(shape) for shape in layout.block_shapes])
+    flat = jnp.zeros(ends[-1] + 1, values.dtype).at[places].add(values)
+    parts = jnp.split(flat, ends)[:-1]
+    return tuple(map(jnp.reshape, parts, layout.block_shapes))
+
+
+@jax.custom_jvp
+def _stored_blocks(matrix: SparseMatrix) -> Blocks:
+    """The blocks, with no derivative in their padding: training must not fill it in."""
+    return matrix._blocks
+
+
+@_stored_blocks.defjvp
+def _stored_blocks_jvp(primals: Any, tangents: Any) -> tuple[Blocks, Blocks]:
+    (matrix,), (tangent,) = primals, tangents
+    stored = _spread(matrix._layout, matrix._places, jnp.ones(matrix._places.shape, matrix.dtype))
+    return _stored_blocks(matrix), jax.tree.map(jnp.multiply, stored, tangent._blocks)
+
+
+@jax.jit
+def _multiply(matrix: SparseMatrix, v: Array) -> Array:
+    if v.ndim == 2:
+        return jax.vmap(_multiply, (None, 1), 1)(matrix, v)
+    dtype = tree.common_dtype(matrix.dtype, v.dtype)
+    blocks, v = jax.tree.map(
+        lambda x: tree.cast(x, tree.working_dtype(dtype)), (_stored_blocks(matrix), v)
+    )
+    return tree.cast(matrix._layout.multiply(blocks, v), dtype)
