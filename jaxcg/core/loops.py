@@ -5,10 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+
+_PACK = 8  # The longest concatenation that XLA fuses.
+_WORDS = {np.dtype(f"{kind}{n}"): np.dtype(f"int{n}") for kind in ("int", "float") for n in (32, 64)}
 
 
 def varying_axes(x: Any) -> frozenset[Hashable]:
@@ -26,10 +30,13 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`, with the carry typed as varying wherever it comes to vary."""
+def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T, pack: bool = False) -> T:
+    """`lax.while_loop`, with the carry typed as varying wherever it comes to vary.
+
+    `pack` makes a loop with many scalars cheaper to compile, and slower under `vmap`.
+    """
     if not in_shard_map():
-        return lax.while_loop(proceed, body, start)
+        return (_packed_loop if pack else lax.while_loop)(proceed, body, start)
 
     leaves, structure = jax.tree.flatten(start)
     while True:
@@ -44,6 +51,33 @@ def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) 
         return structure.unflatten(map(vary, jax.tree.leaves(body(state)), map(varying_axes, leaves)))
 
     return lax.while_loop(proceed, typed_body, carry)
+
+
+def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """The same loop, carrying its scalars as the words of a few small arrays.
+
+    XLA compiles and launches one kernel for each array that a loop carries.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    dtypes = {i: x.dtype for i, x in enumerate(leaves) if not x.ndim and x.dtype in _WORDS}
+    word = max((_WORDS[dtype] for dtype in dtypes.values()), default=None)
+
+    def pack(state: T) -> tuple[list[Array], list[Any]]:
+        leaves = jax.tree.leaves(state)
+        bits = (lax.bitcast_convert_type(leaves[i], _WORDS[dtype]) for i, dtype in dtypes.items())
+        words = [lax.broadcast(lax.convert_element_type(x, word), (1,)) for x in bits]
+        packs = [lax.concatenate(words[i : i + _PACK], 0) for i in range(0, len(words), _PACK)]
+        return packs, [None if i in dtypes else x for i, x in enumerate(leaves)]
+
+    def unpack(carry: tuple[list[Array], list[Any]]) -> T:
+        packs, leaves = carry[0], list(carry[1])
+        for place, (i, dtype) in enumerate(dtypes.items()):
+            bits = lax.index_in_dim(packs[place // _PACK], place % _PACK, keepdims=False)
+            leaves[i] = lax.bitcast_convert_type(lax.convert_element_type(bits, _WORDS[dtype]), dtype)
+        return structure.unflatten(leaves)
+
+    end = lax.while_loop(lambda c: proceed(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))
+    return unpack(end)
 
 
 @custom_vmap

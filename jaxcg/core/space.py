@@ -21,12 +21,17 @@ class Measured(NamedTuple):
     """A vector as `unit * scaled`, so that its square neither overflows nor vanishes."""
 
     scaled: Vector
-    unit: Array  # A power of two near the largest entry.
+    exponent: Array  # Of the largest entry.
     square: Array  # The squared norm of `scaled`.
 
     @property
+    def unit(self) -> Array:
+        return tree.power_of_two(self.exponent, self.square.dtype)
+
+    @property
     def norm(self) -> Array:
-        return self.unit * jnp.sqrt(self.square)
+        half = self.exponent >> 1  # In two steps, since a residual's unit may be subnormal.
+        return tree.shift(tree.shift(jnp.sqrt(self.square), half), self.exponent - half)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +75,9 @@ class Space:
         return lax.pmax(peak, self.axes) if self.axes else peak
 
     def measure(self, v: Vector) -> Measured:
-        unit = tree.power_of_two(self.max_abs(v))
-        scaled = tree.scale(1 / unit, v)
-        return Measured(scaled, unit, self.inner(scaled, scaled))
+        exponent = tree.exponent(self.max_abs(v))
+        scaled = tree.shift(v, -exponent)
+        return Measured(scaled, exponent, self.inner(scaled, scaled))
 
     def norm(self, v: Vector) -> Array:
         return self.measure(v).norm

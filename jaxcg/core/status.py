@@ -3,9 +3,8 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 class Status(enum.IntEnum):
@@ -59,7 +58,7 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any = RUNNING) -> Array:
 
     result = code(otherwise)
     for condition, status in reversed(cases):
-        result = jnp.where(condition, code(status), result)
+        result = lax.select(condition, code(status), result)
     return result
 
 

@@ -146,15 +146,29 @@ def scale_rows(weights: Array, stack: Vector) -> Vector:
     return jax.tree.map(lambda x: cast(_along_leading_axes(weights, x), x.dtype) * x, stack)
 
 
-def power_of_two(x: Array) -> Array:
-    """The power of two at or below `x`, kept where its reciprocal is normal too.
-
-    Scaling by it is exact, so it changes the range of a computation and no digit.
-    """
+def exponent(x: Array) -> Array:
+    """floor(log2 |x|), kept where both 2**e and 2**-e are normal numbers."""
     info = jnp.finfo(x.dtype)
-    x = lax.clamp(info.tiny, x, 1 / info.tiny)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
-    return lax.bitcast_convert_type(bits & -(1 << info.nmant), x.dtype)
+    bits = lax.bitcast_convert_type(lax.abs(x), np.dtype(f"int{info.bits}"))
+    biased = cast(lax.shift_right_logical(bits, bits.dtype.type(info.nmant)), np.int32)
+    return _normal_range(lax.add(biased, np.int32(info.minexp - 1)), info)
+
+
+def power_of_two(power: Array, dtype: DTypeLike) -> Array:
+    """2**power, saturating. Scaling by it changes the range of a result, and no digit."""
+    info = jnp.finfo(dtype)
+    biased = lax.sub(_normal_range(power, info), np.int32(info.minexp - 1))
+    bits = cast(biased, np.dtype(f"int{info.bits}"))
+    return lax.bitcast_convert_type(lax.shift_left(bits, bits.dtype.type(info.nmant)), dtype)
+
+
+def _normal_range(power: Array, info: Any) -> Array:
+    return lax.clamp(np.int32(info.minexp), power, np.int32(-info.minexp))
+
+
+def shift(v: Vector, power: Array) -> Vector:
+    """v times 2**power."""
+    return scale(power_of_two(power, scalar_dtype(v)), v)
 
 
 def common_dtype(first: DTypeLike, second: DTypeLike) -> np.dtype:

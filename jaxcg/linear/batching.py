@@ -6,6 +6,7 @@ need far more iterations than their neighbours are put off and then run together
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -17,22 +18,11 @@ from jax import Array, lax
 
 from jaxcg.core import tree
 from jaxcg.core.loops import while_loop
-from jaxcg.core.staging import Staged
-from jaxcg.core.tree import Vector
-from jaxcg.linear.solver import Solver
+from jaxcg.linear.plan import Plan, Task
 
-_GROUP_BYTES = 2**18  # Well inside a core's own cache.
-_MOST_LANES = 256
+_GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kernel's launch.
+_GROUP_ENTRIES = 4095  # Of a vector. XLA hands longer sums to a library that is slow on rows.
 _WORK_VECTORS = 4
-
-
-class Task(NamedTuple):
-    """The operands of the solve primitive, in the order of its flat arguments."""
-
-    b: Vector
-    A: Staged
-    forward: Solver
-    derivative: Solver | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,68 +48,62 @@ class Level:
         return jax.vmap(function, in_axes, axis_name=name, spmd_axis_name=self.spmd_name)
 
 
-@jax.jit
-def _run_one(task: Task) -> Any:
-    return task.forward(task.A, task.b)
-
-
-def run_batch(task: Task, levels: tuple[Level, ...], grouped: bool) -> Any:
-    """The results of `task` under these levels of `vmap`, the outermost first."""
+def run_batch(plan: Plan, leaves: list[Array], levels: tuple[Level, ...], grouped: bool) -> Any:
+    """The results of a solve under these levels of `vmap`, the outermost first."""
     if not levels:
-        return _run_one(task)
-    leaves, structure = jax.tree.flatten(task)
+        return plan.run(leaves)
     level, inner = levels[0], levels[1:]
-    options = task.forward.options
-    grouped = grouped and not any(v.is_named for v in levels) and options.reporting.callback is None
-
+    # Lanes that talk to each other or to the host must run together, and once.
+    grouped = grouped and not plan.program.effects and not any(v.is_named for v in levels)
     if grouped and inner and inner[0].mapped == level.mapped:
-        return _run_merged(task, levels)
-    size = _group_size(task, level) if grouped else level.size
+        return _run_merged(plan, leaves, levels)
+    size = _group_size(plan, leaves, level) if grouped else level.size
 
     def run_lanes(leaves: list[Array], cap: Array | None = None) -> Any:
-        def lane(leaves: list[Array]) -> Any:
-            own: Task = structure.unflatten(leaves)
-            if cap is not None:
-                capped = dataclasses.replace(own.forward, maxiter=jnp.minimum(own.forward.maxiter, cap))
-                own = own._replace(forward=capped)
-            return run_batch(own, inner, grouped and size == 1)
-
-        if size == 1 and grouped:
+        if cap is not None:
+            task = plan.task(leaves)
+            capped = dataclasses.replace(task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap))
+            leaves = jax.tree.leaves(task._replace(forward=capped))
+        if grouped and size == 1:
             single = [x[0] if has_axis else x for x, has_axis in zip(leaves, level.mapped, strict=True)]
-            return jax.tree.map(lambda x: x[None], lane(single))
-        return level.vmap(lane, (level.in_axes,))(leaves)
+            return jax.tree.map(lambda x: x[None], run_batch(plan, single, inner, grouped))
+        run: Callable[..., Any] = functools.partial(plan.run_as_lane, short_rows=size < level.size)
+        for each in reversed(levels):
+            run = each.vmap(run, (each.in_axes,))
+        return run(leaves)
 
-    if size >= level.size:
-        return run_lanes(leaves)
-    return _run_queue(run_lanes, leaves, level, size)
+    return run_lanes(leaves) if size == level.size else _run_queue(run_lanes, leaves, level, size)
 
 
-def _run_merged(task: Task, levels: tuple[Level, ...]) -> Any:
+def _run_merged(plan: Plan, leaves: list[Array], levels: tuple[Level, ...]) -> Any:
     """Two levels that map the same leaves are one long level."""
     outer, inner, *rest = levels
-    leaves, structure = jax.tree.flatten(task)
     flat = [lax.collapse(x, 0, 2) if m else x for x, m in zip(leaves, outer.mapped, strict=True)]
     merged = dataclasses.replace(outer, size=outer.size * inner.size)
-    results = run_batch(structure.unflatten(flat), (merged, *rest), grouped=True)
+    results = run_batch(plan, flat, (merged, *rest), grouped=True)
     return jax.tree.map(lambda x: x.reshape(outer.size, inner.size, *x.shape[1:]), results)
 
 
-def _group_size(task: Task, level: Level) -> int:
-    leaves, structure = jax.tree.flatten(task)
-    if not isinstance(level.size, int) or not level.size or not all(
-        isinstance(n, int) for x in leaves for n in x.shape
-    ):
-        return level.size
+def _group_size(plan: Plan, leaves: list[Array], level: Level) -> int:
     sizes = [math.prod(x.shape) * x.dtype.itemsize for x in leaves]
+    if not all(isinstance(n, int) for n in sizes) or not level.size:
+        return level.size  # Symbolic or empty.
 
-    def total(mapped: bool) -> int:
-        part = structure.unflatten(n * (m == mapped) for n, m in zip(sizes, level.mapped, strict=True))
-        return sum(jax.tree.leaves((part.A, part.forward, [part.b] * _WORK_VECTORS)))
+    def part(mapped: bool) -> Task:
+        return plan.task(n * (m == mapped) for n, m in zip(sizes, level.mapped, strict=True))
 
-    own, shared = max(total(True) // level.size, 1), total(False)
-    if shared > own:
+    def total(*parts: Any) -> int:
+        return sum(jax.tree.leaves(parts))
+
+    own, shared = part(True), part(False)
+    own_bytes = total(own.A, own.forward, [own.b] * _WORK_VECTORS) // level.size
+    if total(shared.A, shared.forward.M) > own_bytes:
         return level.size  # One matrix-matrix product beats many small ones.
-    return min(max(_GROUP_BYTES // own, 1), _MOST_LANES, level.size)
+    entries = max(math.prod(x.shape) for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
+    size = min(_GROUP_BYTES // max(own_bytes, 1), _GROUP_ENTRIES // max(entries, 1))
+    # Groups of even size, so that the last is not mostly repeats.
+    groups = -(-level.size // max(size, 1))
+    return -(-level.size // groups)
 
 
 class _Queue(NamedTuple):
@@ -141,8 +125,8 @@ def _run_queue(run_lanes: Callable[..., Any], leaves: list[Array], level: Level,
 
     def take(lanes: Array) -> list[Array]:
         return [
-            x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False) if has_axis else x
-            for x, has_axis in zip(map(jnp.asarray, leaves), level.mapped, strict=True)
+            x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False) if mapped else x
+            for x, mapped in zip(map(jnp.asarray, leaves), level.mapped, strict=True)
         ]
 
     def run_group(queue: _Queue) -> _Queue:
@@ -162,12 +146,19 @@ def _run_queue(run_lanes: Callable[..., Any], leaves: list[Array], level: Level,
         put_off = unfinished & (iterations >= cap) & (queue.head + offsets < count)
         places = queue.tail + jnp.cumsum(put_off, dtype=np.int32) - 1
         queued = queue.lanes.at[jnp.where(put_off, places, len(queue.lanes))].set(lanes, mode="drop")
-        usual = jnp.mean(tree.cast(iterations, np.float32))
-        next_cap = tree.cast(1.25 * usual + 2, np.int32) if size > 1 else unlimited
-        return _Queue(queued, queue.head + size, places[-1] + 1, jnp.asarray(next_cap), results)
+        next_cap = _next_cap(iterations, put_off) if size > 1 else jnp.asarray(unlimited)
+        return _Queue(queued, queue.head + size, places[-1] + 1, next_cap, results)
 
     shapes = jax.eval_shape(lambda: run_lanes(take(offsets), unlimited))
     results = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
     lanes = lax.iota(np.int32, padded + count)
     start = _Queue(lanes, jnp.int32(0), jnp.int32(padded), jnp.asarray(unlimited), results)
     return while_loop(lambda queue: queue.head < queue.tail, run_group, start).results
+
+
+def _next_cap(iterations: Array, put_off: Array) -> Array:
+    """Enough iterations for all but the outliers of a group like the last one."""
+    counts = tree.cast(iterations, np.float32)
+    too_low = 2 * jnp.sum(put_off) > len(put_off)
+    cap = jnp.where(too_low, 2 * counts.max(), counts.mean() + 2 * counts.std() + 1)
+    return tree.cast(jnp.minimum(cap, 2.0**30), np.int32)

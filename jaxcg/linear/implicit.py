@@ -20,7 +20,8 @@ from jaxcg.core import host, tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector
-from jaxcg.linear.batching import Level, Task, run_batch
+from jaxcg.linear.batching import Level, run_batch
+from jaxcg.linear.plan import Plan, Task
 from jaxcg.linear.solver import Solver
 
 Levels = tuple[Level, ...]
@@ -34,49 +35,46 @@ def implicit_solve(
 ) -> tuple[Vector, LinearInfo]:
     """`forward(A, b)`, differentiated by solves with `derivative`, if there is one."""
     leaves, structure = jax.tree.flatten(Task(b, A, forward, derivative))
-    results = _solve.bind(*leaves, structure=structure, levels=())
-    return _result_structure(structure, tuple(map(jax.typeof, leaves))).unflatten(results)
+    plan = Plan.of(structure, leaves)
+    return plan.results.unflatten(_solve.bind(*leaves, plan=plan, levels=()))
 
 
-def _result_structure(structure: Any, types: tuple[Any, ...]) -> Any:
-    run = functools.partial(_run, structure=structure, levels=(), grouped=False)
-    return jax.tree.structure(jax.make_jaxpr(run, return_shape=True)(*types)[1])
+@functools.partial(jax.jit, static_argnames=("plan", "levels", "grouped"))
+def _run(*leaves: Array, plan: Plan, levels: Levels, grouped: bool) -> Any:
+    return run_batch(plan, list(leaves), levels, grouped)
 
 
-@functools.partial(jax.jit, static_argnames=("structure", "levels", "grouped"))
-def _run(*leaves: Array, structure: Any, levels: Levels, grouped: bool) -> Any:
-    return run_batch(structure.unflatten(leaves), levels, grouped)
-
-
-def _finish(leaves: Sequence[Any], structure: Any, levels: Levels, grouped: bool) -> list[Array]:
-    x, info = _run(*leaves, structure=structure, levels=levels, grouped=grouped)
-    reporting = structure.unflatten(leaves).forward.options.reporting
+def _finish(leaves: Sequence[Any], plan: Plan, levels: Levels, grouped: bool) -> list[Array]:
+    x, info = _run(*leaves, plan=plan, levels=levels, grouped=grouped)
+    reporting = plan.task(leaves).forward.options.reporting
     results = host.apply_failure_policy(reporting.on_failure, reporting.name, info.status, x, info)
     return jax.tree.leaves(results)
 
 
 @_solve.def_impl
-def _evaluate(*leaves: Any, structure: Any, levels: Levels) -> list[Array]:
-    devices = {device for x in leaves if isinstance(x, Array) for device in x.devices()}
-    on_one_cpu = len(devices) == 1 and devices.pop().platform == "cpu"
-    return _finish(leaves, structure, levels, grouped=bool(levels) and on_one_cpu)
+def _evaluate(*leaves: Any, plan: Plan, levels: Levels) -> list[Array]:
+    arrays = (x for x in leaves if levels and isinstance(x, Array))
+    devices = {device for x in arrays for device in x.devices()}
+    return _finish(leaves, plan, levels, len(devices) == 1 and devices.pop().platform == "cpu")
 
 
 @_solve.def_effectful_abstract_eval
-def _abstract(*types: Any, structure: Any, levels: Levels) -> Any:
-    traced = jax.make_jaxpr(lambda *x: _finish(x, structure, levels, grouped=False))(*types)
+def _abstract(*types: Any, plan: Plan, levels: Levels) -> Any:
+    traced = plan.program
+    if levels:
+        traced = jax.make_jaxpr(lambda *x: _run(*x, plan=plan, levels=levels, grouped=False))(*types)
     return traced.out_avals, traced.effects
 
 
-def _lower(context: Any, *operands: Any, structure: Any, levels: Levels, cpu: bool) -> Any:
+def _lower(context: Any, *operands: Any, plan: Plan, levels: Levels, cpu: bool) -> Any:
     # Only now is it known whether the compiler may shard the batch axis.
     devices = context.module_context.axis_context
     if isinstance(devices, mlir.SPMDAxisContext):
         local = devices.manual_axes == frozenset(devices.mesh.axis_names)
     else:
         local = getattr(devices, "num_devices", 1) == 1
-    grouped = bool(levels) and cpu and local and not context.tokens_in.effects()
-    return mlir.lower_fun(lambda *x: _finish(x, structure, levels, grouped))(context, *operands)
+    grouped = bool(levels) and cpu and local
+    return mlir.lower_fun(lambda *x: _finish(x, plan, levels, grouped))(context, *operands)
 
 
 mlir.register_lowering(_solve, functools.partial(_lower, cpu=False))
@@ -85,9 +83,9 @@ mlir.register_lowering(_solve, functools.partial(_lower, cpu=True), platform="cp
 
 def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], **params: Any) -> Any:
     """Notes one more `vmap`, so that the primitive survives to be differentiated."""
-    structure, levels = params["structure"], params["levels"]
+    plan, levels = params["plan"], params["levels"]
     # b gets the axis in any case, so that its cotangent has the shape of the result's.
-    count = len(jax.tree.leaves(structure.unflatten(leaves).b))
+    count = len(jax.tree.leaves(plan.task(leaves).b))
     mapped = tuple(dim is not None or index < count for index, dim in enumerate(dims))
     level = Level(axis.size, mapped, axis.name, axis.spmd_name)
     if all(dim is None for dim in dims) and not level.is_named:
@@ -97,7 +95,7 @@ def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], **param
         batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis) if has_axis else x
         for x, dim, has_axis in zip(leaves, dims, mapped, strict=True)
     ]
-    results = _solve.bind(*leaves, structure=structure, levels=(level, *levels))
+    results = _solve.bind(*leaves, plan=plan, levels=(level, *levels))
     return results, [0] * len(results)
 
 
@@ -105,12 +103,12 @@ batching.fancy_primitive_batchers[_solve] = _batch
 
 
 def _in_each_lane(
-    rule: Callable[[Task, Any], Vector], structure: Any, levels: Levels, leaves: Any, extra: Any, axes: Any
+    rule: Callable[[Task, Any], Vector], plan: Plan, levels: Levels, leaves: Any, extra: Any, axes: Any
 ) -> list[Array]:
     """Applies a rule for one solve to a batch. `axes(level)` gives the axes of `extra`."""
 
     def lane(leaves: Any, extra: Any) -> Any:
-        return jax.tree.leaves(rule(structure.unflatten(leaves), extra))
+        return jax.tree.leaves(rule(plan.task(leaves), extra))
 
     for level in reversed(levels):
         lane = level.vmap(lane, (level.in_axes, axes(level)))
@@ -122,8 +120,8 @@ def _derivative_solve(task: Task, rhs: Vector) -> Vector:
     return implicit_solve(task.A, rhs, task.derivative, task.derivative)[0]
 
 
-def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, structure: Any, levels: Levels) -> Any:
-    shape = structure.unflatten(leaves)
+def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: Levels) -> Any:
+    shape = plan.task(leaves)
     if shape.derivative is None:
         raise TypeError(
             f"{shape.forward.options.reporting.name} has no derivative: a truncated step is "
@@ -132,7 +130,7 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, structure: Any, leve
     count = len(jax.tree.leaves(shape.b))
     end = count + len(shape.A.constants)
     moving = [None if isinstance(t, ad.Zero) else t for t in tangents[:end]]
-    results = _solve.bind(*leaves, structure=structure, levels=levels)
+    results = _solve.bind(*leaves, plan=plan, levels=levels)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     if all(t is None for t in moving):
         return results, zeros
@@ -147,12 +145,12 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, structure: Any, leve
         return _derivative_solve(task, rhs)
 
     extra = results[:count], moving
-    dx = _in_each_lane(tangent_solve, structure, levels, leaves, extra, lambda v: (0, v.in_axes[:end]))
+    dx = _in_each_lane(tangent_solve, plan, levels, leaves, extra, lambda v: (0, v.in_axes[:end]))
     return results, dx + zeros[count:]
 
 
-def _transpose(cotangents: Sequence[Any], *leaves: Any, structure: Any, levels: Levels) -> Any:
-    shape = structure.unflatten(leaves)
+def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Levels) -> Any:
+    shape = plan.task(leaves)
     count = len(jax.tree.leaves(shape.b, is_leaf=ad.is_undefined_primal))
     if shape.derivative is None or any(map(ad.is_undefined_primal, leaves[count:])):
         raise TypeError("A solve can be transposed in b alone, and only if it is not truncated.")
@@ -162,7 +160,7 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, structure: Any, levels: 
     def transposed_solve(task: Task, extra: None) -> Vector:
         return tree.conj(_derivative_solve(task, tree.conj(task.b)))
 
-    solved = _in_each_lane(transposed_solve, structure, levels, given, None, lambda v: None)
+    solved = _in_each_lane(transposed_solve, plan, levels, given, None, lambda v: None)
     wanted = [x if ad.is_undefined_primal(y) else None for x, y in zip(solved, leaves, strict=False)]
     return wanted + [None] * (len(leaves) - count)
 

@@ -27,6 +27,29 @@ REBOUNDED = -3  # Its residual grew back beyond what rounding lets it recover fr
 PAUSED = -4  # An extension wants a restart.
 
 
+class Limits(NamedTuple):
+    """When to stop. The first three are values of r.r."""
+
+    target: Array
+    ceiling: Array  # Above this the residual has rebounded.
+    floor: Array  # Below this rounding rules, and the ceiling comes down.
+    maxiter: Array
+
+    def judge(self, rr: Array, rz: Array, iterations: Array) -> Array:
+        return first_status(
+            (~lax.is_finite(rz), Status.NONFINITE),
+            (rr <= self.target, REACHED),
+            (rr > self.ceiling, REBOUNDED),
+            (iterations >= self.maxiter, Status.MAX_ITERATIONS),
+            (rz <= 0, Status.BAD_PRECONDITIONER),
+        )
+
+    def lowered(self, rr: Array) -> "Limits":
+        # A singular system that is consistent to rounding gets this low, then diverges.
+        ceiling = lax.select(rr < self.floor, lax.min(self.ceiling, 1e4 * rr), self.ceiling)
+        return self._replace(ceiling=ceiling)
+
+
 class State(NamedTuple):
     x: Vector  # The correction found so far, in the caller's units.
     r: Vector
@@ -34,14 +57,18 @@ class State(NamedTuple):
     p: Vector  # The last direction.
     rr: Array
     rz: Array
-    beta: Array  # The weight of the last direction in the next,
-    keep: Array  # and the same for directions as they are scaled.
+    last_rz: Array
+    keep: Array  # The weight of the last direction in the next: beta, as they are scaled.
     scale: Array
-    ceiling: Array  # The value of rr that counts as a rebound.
     iterations: Array
     status: Array
+    limits: Limits
     ahead: Any  # For a single reduction: A z, z.Az, and the last A p and p.Ap.
     notes: tuple[Any, ...]  # One for each extension.
+
+    @property
+    def beta(self) -> Array:
+        return self.rz / self.last_rz
 
 
 class Step(NamedTuple):
@@ -51,9 +78,12 @@ class Step(NamedTuple):
     Ap: Vector
     curvature: Array  # p.Ap
     slope: Array  # r.p
-    length: Array
-    moves: Array  # Whether the step is taken.
+    length: Array  # Zero for a step that is not taken.
     verdict: Array  # The status after it, or RUNNING.
+
+    @property
+    def moves(self) -> Array:
+        return self.length != 0
 
 
 class Frame(NamedTuple):
@@ -104,6 +134,7 @@ class Recurrence(NamedTuple):
     space: Space
     extensions: Sequence[Extension] = ()
     single_reduction: bool = False
+    alone: bool = False  # Known not to be a lane of a `vmap`.
 
     def start(self, x: Vector, residual_norm: Array) -> tuple[Any, ...]:
         return tuple(extension.start(x, residual_norm) for extension in self.extensions)
@@ -112,84 +143,69 @@ class Recurrence(NamedTuple):
         self,
         origin: Vector,
         residual: Measured,
-        reduction: Array,
+        target: Array,
         iterations: Array,
         maxiter: Array,
         notes: tuple[Any, ...],
     ) -> State:
-        """Iterates from `origin` until its `residual` is `reduction` times as large."""
-        eps = tree.epsilon(residual.scaled)
-        target = reduction**2 * residual.square
-        rounding_level = (100 * eps) ** 2 * residual.square
-
-        def judge(rr: Array, rz: Array, ceiling: Array, iterations: Array) -> Array:
-            return first_status(
-                (~jnp.isfinite(rz), Status.NONFINITE),
-                (rr <= target, REACHED),
-                (rr > ceiling, REBOUNDED),
-                (iterations >= maxiter, Status.MAX_ITERATIONS),
-                (rz <= 0, Status.BAD_PRECONDITIONER),
-            )
+        """Iterates from `origin` until the square of its scaled `residual` is `target`."""
 
         def iterate(s: State) -> State:
             running = s.status == RUNNING
             p = tree.add_scaled(tree.scale(s.scale, s.r if s.z is None else s.z), s.keep, s.p)
             Ap, curvature = self._curvature(s, p)
             slope = s.scale * s.rz
+            finite = lax.is_finite(curvature)
             verdict = first_status(
-                (~jnp.isfinite(curvature), Status.NONFINITE),
-                (curvature <= 0, Status.NONPOSITIVE_CURVATURE),
+                (~finite, Status.NONFINITE), (curvature <= 0, Status.NONPOSITIVE_CURVATURE)
             )
-            moves = running & (verdict == RUNNING)
-            step = Step(p, Ap, curvature, slope, slope / curvature, moves, verdict)
+            length = jnp.where(running & finite & (curvature > 0), slope / curvature, 0)
+            step = Step(p, Ap, curvature, slope, length, verdict)
             for extension, own in zip(self.extensions, s.notes, strict=True):
                 step = extension.limit(own, frame, s, step)
-            alpha = jnp.where(step.moves, step.length, 0)
 
-            x = tree.where(step.moves, tree.add_scaled(s.x, alpha * frame.unit, p), s.x)
-            r = tree.add_scaled(s.r, -alpha, Ap)
+            x = tree.where(step.moves, tree.add_scaled(s.x, step.length * frame.unit, p), s.x)
+            r = tree.add_scaled(s.r, -step.length, Ap)
             for extension, own in zip(self.extensions, s.notes, strict=True):
                 r = extension.clean(own, frame, r)
             z = None if s.z is None else frame.precondition(r)
             rr, rz, ahead = self._reduce(r, z, s.scale, (Ap, curvature))
-            beta = rz / s.rz
 
-            rescale = tree.power_of_two(lax.rsqrt(jnp.abs(curvature)))
+            rescale = tree.power_of_two(-(tree.exponent(curvature) >> 1), rr.dtype)
             count = s.iterations + tree.cast(step.moves, s.iterations.dtype)
-            # A singular system that is consistent to rounding gets this low, then diverges.
-            ceiling = jnp.where(rr < rounding_level, jnp.minimum(s.ceiling, 1e4 * rr), s.ceiling)
             status = first_status(
                 (~running, s.status),
                 (step.verdict != RUNNING, step.verdict),
-                otherwise=judge(rr, rz, s.ceiling, count),
+                (~step.moves, REBOUNDED),  # The step length underflowed.
+                otherwise=s.limits.judge(rr, rz, count),
             )
             rr = jnp.where(step.moves, rr, s.rr)
-            scalars = rr, rz, beta, beta * rescale, s.scale * rescale, ceiling, count, status
-            after = State(x, r, z, p, *scalars, ahead, s.notes)
+            scalars = rr, rz, s.rz, rz / s.rz * rescale, s.scale * rescale, count, status
+            after = State(x, r, z, p, *scalars, s.limits.lowered(rr), ahead, s.notes)
             return self._noted(after, lambda e, own: e.record(own, frame, s, step, after))
 
-        frame, state = self._begin(origin, residual, iterations, notes)
-        state = state._replace(status=judge(state.rr, state.rz, state.ceiling, iterations))
+        eps, rr = tree.epsilon(residual.scaled), residual.square
+        limits = Limits(target, rr * eps**-2, rr * (100 * eps) ** 2, maxiter)
+        frame, state = self._begin(origin, residual, iterations, limits, notes)
         state = self._noted(state, lambda e, own: e.begin(own, frame, state))
-        return while_loop(lambda s: any_lane(s.status == RUNNING), iterate, state)
+        return while_loop(lambda s: any_lane(s.status == RUNNING), iterate, state, self.alone)
 
     def _begin(
-        self, origin: Vector, residual: Measured, iterations: Array, notes: tuple[Any, ...]
+        self, origin: Vector, residual: Measured, iterations: Array, limits: Limits, notes: tuple[Any, ...]
     ) -> tuple[Frame, State]:
         M = self.M
         for extension, own in zip(self.extensions, notes, strict=True):
             M = extension.preconditioner(own, M)
-        r, unit, rr = residual
+        r, unit, rr = residual.scaled, residual.unit, residual.square
         z, rz, gain = None, rr, jnp.ones_like(rr)
         if M is not None:
             z = M(r)
             rz = self.space.inner(r, z)
-            gain = tree.power_of_two(jnp.where(rz > 0, jnp.sqrt(rr) * lax.rsqrt(rz), 1))
+            gain = tree.power_of_two((tree.exponent(rr) - tree.exponent(rz)) >> 1, rr.dtype)
             z, rz = tree.scale(gain, z), gain * rz
         zeros, zero = tree.zeros_like(r), jnp.zeros_like(rr)
         ahead = self._reduce(r, z, gain, (zeros, zero))[2] if self.single_reduction else None
-        ceiling = rr / tree.epsilon(r) ** 2
-        scalars = rr, rz, zero, zero, gain, ceiling, iterations, jnp.int32(RUNNING)
+        scalars = rr, rz, jnp.full_like(rr, jnp.inf), zero, gain, iterations, limits.judge(rr, rz, iterations), limits
         frame = Frame(origin, unit, gain, lambda v: v if M is None else M(tree.scale(gain, v)))
         return frame, State(zeros, r, z, zeros, *scalars, ahead, notes)
 

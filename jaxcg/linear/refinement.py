@@ -38,20 +38,23 @@ class System:
             return tree.zeros_like(self.b), self.reference
         # For b = 0 the answer is zero. A product, so that a NaN in x0 still shows.
         x = self.settle(tree.scale(self.reference.square != 0, x0))
-        return x, self.residual(x)
+        return x, self.residual(x, self.reference.exponent)
 
-    def residual(self, x: Vector) -> Measured:
+    def residual(self, x: Vector, exponent: Array) -> Measured:
+        """b - A x, whose terms are of about the size 2**exponent."""
         # Scaled halfway to one, where neither A x nor a small difference leaves the range.
-        half = tree.power_of_two(jnp.sqrt(self.reference.unit))
-        r = tree.subtract(tree.scale(1 / half, self.b), self.A(tree.scale(1 / half, x)))
-        scaled, unit, square = self.space.measure(r)
-        return Measured(scaled, unit * half, square)
+        half = exponent >> 1
+        r = self.space.measure(self.misfit(tree.shift(self.b, -half), tree.shift(x, -half)))
+        return r._replace(exponent=r.exponent + half)
+
+    def misfit(self, b: Vector, x: Vector) -> Vector:
+        return tree.subtract(b, self.A(x))
 
 
 class Outcome(NamedTuple):
     x: Vector
-    residual: Measured
-    reduction: Array  # What the next run aims for.
+    residual: Measured  # Once the solve has ended, only its norm is that of x.
+    target: Array  # What the next run aims for.
     iterations: Array
     status: Array
     notes: tuple[Any, ...]
@@ -65,64 +68,65 @@ def refine(
     The check is a loop around the recurrence, not a branch inside it, because `vmap`
     would take the branch in every iteration.
     """
-    eps = tree.epsilon(system.b)
+    finest = tree.epsilon(system.b) ** 2
     reference = system.reference
 
-    def needed(residual: Measured) -> Array:
-        """The factor by which a residual must still shrink; one or more if it need not."""
-        relative = rtol * _ratio(reference, residual)
-        absolute = atol / residual.unit / jnp.sqrt(residual.square)
-        return jnp.where(residual.square == 0, 1, jnp.fmax(relative, absolute))
+    # Norms are compared as squares, in the units of the residual at hand.
+    def tolerance(residual: Measured) -> Array:
+        relative = _square_in(residual, reference, rtol)
+        return jnp.maximum(relative, jnp.square(tree.shift(atol, -residual.exponent)))
 
     def run(s: Outcome) -> Outcome:
         running = s.status == RUNNING
         budget = jnp.where(running, maxiter, 0)
-        inner = recurrence.run(s.x, s.residual, s.reduction, s.iterations, budget, s.notes)
+        inner = recurrence.run(s.x, s.residual, s.target, s.iterations, budget, s.notes)
         x = system.settle(tree.add(s.x, inner.x))
-        residual = system.residual(x)
+        residual = system.residual(x, jnp.maximum(reference.exponent, s.residual.exponent))
+        true, goal = residual.square, tolerance(residual)
+        before = _square_in(residual, s.residual)
+        believed = _square_in(residual, s.residual._replace(square=inner.rr))
 
-        progress, remaining = _ratio(residual, s.residual), needed(residual)
         rebounded = inner.status == REBOUNDED
         # CG lowers the energy, not the residual, so a first run gets a second chance.
         retried = (inner.status == REACHED) & ((s.iterations > 0) | (inner.iterations == 0))
-        stuck = (rebounded | retried) & ~(progress < 0.95)
-        nonfinite = ~jnp.isfinite(residual.square + inner.rr)
+        stuck = (rebounded | retried) & ~(true < 0.9 * before)
+        nonfinite = ~jnp.isfinite(true) | jnp.isnan(rtol + atol)
         status = first_status(
             (~running, s.status),
             (nonfinite | is_status(inner.status, Status.NONFINITE), Status.NONFINITE),
-            (jnp.isnan(rtol + atol), Status.NONFINITE),
-            (remaining >= 1, Status.CONVERGED),
+            ((true <= goal) | (true == 0), Status.CONVERGED),
             (inner.status > 0, inner.status),
             (inner.iterations >= maxiter, Status.MAX_ITERATIONS),
             (stuck, Status.STAGNATED),
         )
-        worse = stuck & (progress > 1)
-        x, unit, square = tree.where(
-            running & ~worse, (x, *residual[1:]), (s.x, *s.residual[1:])
-        )
-        residual = Measured(residual.scaled, unit, square)
 
-        # Where the recurrence was far off, rounding rules, and a short run shows
-        # whether anything is left to gain. Otherwise aim a little below the tolerance.
-        agreement = jnp.minimum(jnp.sqrt(inner.rr / s.residual.square) / progress, 1)
-        boldest = jnp.where((agreement > 0.5) & ~rebounded, eps, 0.125)
-        margin = jnp.where(inner.status == PAUSED, 1, 0.9 * agreement)
-        reduction = jnp.maximum(margin * remaining, tree.cast(boldest, remaining.dtype))
+        # Aim below the tolerance by as much as the recurrence was off. Where it was far
+        # off, rounding rules, and a short run shows whether anything is left to gain.
+        aim = jnp.where(inner.status == PAUSED, goal, 0.8 * goal * jnp.minimum(believed / true, 1))
+        trusted = (4 * believed > true) & ~rebounded
+        target = jnp.fmax(aim, jnp.where(trusted, finest * true, true / 64))
+
+        kept = ~running | (stuck & (true > before))
+        x, size = tree.where(kept, (s.x, s.residual[1:]), (x, residual[1:]))
+        residual = Measured(residual.scaled, *size)
         notes = tuple(
             extension.end(own, running, inner.iterations, x, residual.norm)
             for extension, own in zip(recurrence.extensions, inner.notes, strict=True)
         )
-        return Outcome(x, residual, reduction, inner.iterations, status, notes)
+        return Outcome(x, residual, target, inner.iterations, status, notes)
 
     x, residual = system.first(x0)
-    reduction = jnp.maximum(needed(residual), eps)
+    target = jnp.fmax(tolerance(residual), finest * residual.square)
     notes = recurrence.start(x, residual.norm)
-    start = Outcome(x, residual, reduction, jnp.int32(0), jnp.int32(RUNNING), notes)
-    end = while_loop(lambda s: any_lane(s.status == RUNNING), run, start)
+    start = Outcome(x, residual, target, jnp.int32(0), jnp.int32(RUNNING), notes)
+    end = while_loop(lambda s: any_lane(s.status == RUNNING), run, start, recurrence.alone)
     failed = is_status(end.status, Status.NONFINITE)
     x, square = tree.nan_where(failed, (end.x, end.residual.square))
     return end._replace(x=x, residual=end.residual._replace(square=square))
 
 
-def _ratio(first: Measured, second: Measured) -> Array:
-    return first.unit / second.unit * jnp.sqrt(first.square / second.square)
+def _square_in(units: Measured, v: Measured, factor: Array | None = None) -> Array:
+    """The squared norm of `factor * v`, in the units of another vector."""
+    ratio = tree.power_of_two(v.exponent - units.exponent, v.square.dtype)
+    ratio = ratio if factor is None else factor * ratio
+    return ratio * (ratio * v.square)

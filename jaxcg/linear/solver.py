@@ -35,6 +35,7 @@ class Options:
     single_reduction: bool = False
     complex_linear: bool = False  # Known of matrices; a function may be real-linear only.
     is_derivative: bool = False
+    alone: bool = False  # Known not to be a lane of a `vmap`.
 
 
 @record
@@ -59,7 +60,7 @@ class Solver:
             extensions += (Reorthogonalize(options.reorthogonalize, space, options.complex_linear),)
         tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
         extensions += (Monitor(options.reporting, tolerance),)
-        recurrence = Recurrence(system.A, self.M, space, extensions, options.single_reduction)
+        recurrence = Recurrence(system.A, self.M, space, extensions, options.single_reduction, options.alone)
         outcome = refine(system, recurrence, self.x0, self.rtol, self.atol, self.maxiter)
 
         status, norm = outcome.status, outcome.residual.norm
