@@ -56,7 +56,9 @@ def own_matrices() -> None:
             A, b = systems(count, size, mixed)
             built = {name: compiled(jax.vmap(solve), A, b) for name, solve in SOLVERS.items()}
             x, times = in_turns({name: run for name, (run, _) in built.items()}, 15)
-            gradients = {name: compiled(gradient_of(SOLVERS[name]), A, b)[0] for name in ("jaxcg", "JAX")}
+            gradients = {
+                name: compiled(gradient_of(SOLVERS[name]), A, b)[0] for name in ("jaxcg", "JAX")
+            }
             gradient_times = in_turns(gradients, 5)[1]
             ratios.append(times["JAX"] / times["jaxcg"])
             table.row(
@@ -75,10 +77,14 @@ def shared_matrix() -> None:
     for count, size in ((4096, 32), (512, 128), (256, 1024)):
         A = systems(1, size, mixed=False)[0][0]
         b = jnp.asarray(np.random.default_rng(1).normal(size=(count, size)), "float32")
-        runs = {name: compiled(jax.vmap(SOLVERS[name], (None, 0)), A, b)[0] for name in ("jaxcg", "JAX")}
+        runs = {
+            name: compiled(jax.vmap(SOLVERS[name], (None, 0)), A, b)[0] for name in ("jaxcg", "JAX")
+        }
         x, times = in_turns(runs, 15)
         ratio = times["JAX"] / times["jaxcg"]
-        table.row(f"{count} x {size}", 1e3 * times["jaxcg"], ratio, worst_residual(A, x["jaxcg"], b))
+        table.row(
+            f"{count} x {size}", 1e3 * times["jaxcg"], ratio, worst_residual(A, x["jaxcg"], b)
+        )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ def ours(A, M, b):
 
 
 def with_jax(A, inverse_diagonal, b):
-    return jax.scipy.sparse.linalg.cg(lambda v: A @ v, b, M=lambda v: inverse_diagonal * v, tol=RTOL)
+    return jax.scipy.sparse.linalg.cg(
+        lambda v: A @ v, b, M=lambda v: inverse_diagonal * v, tol=RTOL
+    )
 
 
 def compare(table: Table, name: str, matrix: scipy.sparse.csr_array) -> tuple[float, float]:
@@ -31,7 +33,9 @@ def compare(table: Table, name: str, matrix: scipy.sparse.csr_array) -> tuple[fl
     run, compiling = compiled(ours, packed, jaxcg.precond.jacobi(matrix), jnp.asarray(b))
     runs = {
         "jaxcg": run,
-        "JAX": compiled(with_jax, BCOO.from_scipy_sparse(matrix), jnp.asarray(inverse), jnp.asarray(b))[0],
+        "JAX": compiled(
+            with_jax, BCOO.from_scipy_sparse(matrix), jnp.asarray(inverse), jnp.asarray(b)
+        )[0],
         "SciPy": lambda: scipy.sparse.linalg.cg(matrix, b, M=M, rtol=RTOL),
     }
     results, times = in_turns(runs, 9)

@@ -45,7 +45,9 @@ def peak_vectors(function, b: jax.Array) -> float:
 
 
 def growth() -> None:
-    table = Table("unknowns", "iterations", "ns per unknown and iteration", "vectors, solve", "gradient")
+    table = Table(
+        "unknowns", "iterations", "ns per unknown and iteration", "vectors, solve", "gradient"
+    )
     for side in (1000, 1800, 3163):
         b = right_side(side, "float32")
         for steps in (50, 200):

@@ -5,3 +5,4 @@ from jaxcg.core.status import Status
 from jaxcg.linear.cg import cg
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg import precond
+from jaxcg.linear.truncated import truncated_cg

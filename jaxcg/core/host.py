@@ -1,6 +1,5 @@
 """The two calls to the host, both made on request only: callbacks and errors."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,7 +18,9 @@ Callback = Callable[[Progress], Any]
 T = TypeVar("T")
 
 
-def report(callback: Callback, active: Array, iteration: Array, x: Vector, **figures: Array) -> None:
+def report(
+    callback: Callback, active: Array, iteration: Array, x: Vector, **figures: Array
+) -> None:
     """Calls `callback` for each active lane, in one trip to the host."""
 
     def deliver(active: Any, iteration: Any, x: Vector, figures: dict[str, Any]) -> None:
@@ -45,24 +46,20 @@ def report(callback: Callback, active: Array, iteration: Array, x: Vector, **fig
     send(active, iteration, x, figures)
 
 
-def raise_if_failed(what: str, status: Any) -> np.ndarray:
-    """On the host: raises unless every status is zero, and returns True."""
-    if np.any(status):
-        raise RuntimeError(f"{what} did not converge. {describe(status)}")
-    return np.ones(np.shape(status), bool)
+def raise_unless_zero(what: str, status: Array, results: T) -> T:
+    """Returns `results`, or raises an error that names the status, also under `jit`."""
 
+    def check(status: Any) -> np.ndarray:
+        if np.any(status):
+            raise RuntimeError(f"{what} did not converge. {describe(status)}")
+        return np.ones(np.shape(status), bool)
 
-def apply_failure_policy(policy: str, what: str, status: Array, x: Vector, info: T) -> tuple[Vector, T]:
-    """Carries out `on_failure`. `status` may have leading axes of lanes."""
-    if policy == "nan":
-        return tree.nan_where(status != 0, x), info
-    if policy == "report":
-        return x, info
     worst = jnp.max(status, initial=0)
     if not isinstance(worst, jax.core.Tracer):
-        raise_if_failed(what, worst)
-        return x, info
-    check = functools.partial(raise_if_failed, what)
-    passed = jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), worst, vmap_method="expand_dims")
+        check(worst)
+        return results
+    passed = jax.pure_callback(
+        check, jax.ShapeDtypeStruct((), bool), worst, vmap_method="expand_dims"
+    )
     # Every result depends on the check, so that XLA keeps it whichever is used.
-    return tree.where(passed, (x, info), tree.zeros_like((x, info)))
+    return tree.where(passed, results, tree.zeros_like(results))

@@ -63,7 +63,11 @@ class Info:
 
 def _brief(name: str, x: Any) -> str:
     nested = name in ("history", "memory", "multipliers", "aux")
-    if nested or isinstance(x, jax.core.Tracer) or not isinstance(x, Array | np.ndarray | np.generic):
+    if (
+        nested
+        or isinstance(x, jax.core.Tracer)
+        or not isinstance(x, Array | np.ndarray | np.generic)
+    ):
         return "..."
     if not x.size or x.dtype.kind not in "if" or not getattr(x, "is_fully_addressable", True):
         return "..."

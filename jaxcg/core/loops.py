@@ -12,7 +12,9 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 _PACK = 8  # The longest concatenation that XLA fuses.
-_WORDS = {np.dtype(f"{kind}{n}"): np.dtype(f"int{n}") for kind in ("int", "float") for n in (32, 64)}
+_WORDS = {
+    np.dtype(f"{kind}{n}"): np.dtype(f"int{n}") for kind in ("int", "float") for n in (32, 64)
+}
 
 
 def varying_axes(x: Any) -> frozenset[Hashable]:
@@ -30,7 +32,9 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T, pack: bool = False) -> T:
+def while_loop(
+    proceed: Callable[[T], Array], body: Callable[[T], T], start: T, pack: bool = False
+) -> T:
     """`lax.while_loop`, with the carry typed as varying wherever it comes to vary.
 
     `pack` makes a loop with many scalars cheaper to compile, and slower under `vmap`.
@@ -48,7 +52,9 @@ def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T, 
         leaves = list(map(vary, leaves, wanted))
 
     def typed_body(state: T) -> T:
-        return structure.unflatten(map(vary, jax.tree.leaves(body(state)), map(varying_axes, leaves)))
+        return structure.unflatten(
+            map(vary, jax.tree.leaves(body(state)), map(varying_axes, leaves))
+        )
 
     return lax.while_loop(proceed, typed_body, carry)
 
@@ -73,7 +79,9 @@ def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T
         packs, leaves = carry[0], list(carry[1])
         for place, (i, dtype) in enumerate(dtypes.items()):
             bits = lax.index_in_dim(packs[place // _PACK], place % _PACK, keepdims=False)
-            leaves[i] = lax.bitcast_convert_type(lax.convert_element_type(bits, _WORDS[dtype]), dtype)
+            leaves[i] = lax.bitcast_convert_type(
+                lax.convert_element_type(bits, _WORDS[dtype]), dtype
+            )
         return structure.unflatten(leaves)
 
     end = lax.while_loop(lambda c: proceed(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))

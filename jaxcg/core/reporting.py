@@ -1,7 +1,7 @@
 """The options that every solver has for showing progress and failure."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,10 @@ from jax import Array
 from jaxcg.core import checks, host, tree
 from jaxcg.core.info import History
 from jaxcg.core.staging import by_identity
+from jaxcg.core.status import Status, is_status
 from jaxcg.core.tree import Vector
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Reporting:
     rows: int = 0
     keep_iterates: bool = False
     callback: Any = None
+    successes: tuple[Status, ...] = (Status.CONVERGED,)
 
     @classmethod
     def of(
@@ -32,6 +36,7 @@ class Reporting:
         on_failure: str,
         maxiter: Any,
         default_maxiter: int,
+        successes: tuple[Status, ...] = (Status.CONVERGED,),
     ) -> "Reporting":
         checks.check_choice(history, "history", (False, True, "iterates"))
         checks.check_choice(on_failure, "on_failure", ("report", "nan", "raise"))
@@ -40,10 +45,28 @@ class Reporting:
         # A traced limit cannot size a buffer.
         steps = default_maxiter if checks.is_traced(maxiter) else int(maxiter)
         rows = steps + 1 if history else 0
-        return cls(name, on_failure, rows, history == "iterates", None if callback is None else by_identity(callback))
+        return cls(
+            name,
+            on_failure,
+            rows,
+            history == "iterates",
+            None if callback is None else by_identity(callback),
+            successes,
+        )
 
     def for_derivatives(self) -> "Reporting":
         return Reporting(f"The derivative solve of {self.name}", self.on_failure)
+
+    def enforce(self, status: Array, x: Vector, info: T) -> tuple[Vector, T]:
+        """Carries out `on_failure`. `status` may have leading axes of lanes."""
+        if self.on_failure == "report":
+            return x, info
+        failure = status
+        for success in self.successes:
+            failure = jnp.where(is_status(status, success), 0, failure)
+        if self.on_failure == "nan":
+            return tree.nan_where(failure != 0, x), info
+        return host.raise_unless_zero(self.name, failure, (x, info))
 
     def open_history(self, x: Vector, **figures: Array) -> History | None:
         """A history that holds the start point."""

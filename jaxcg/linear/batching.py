@@ -62,10 +62,14 @@ def run_batch(plan: Plan, leaves: list[Array], levels: tuple[Level, ...], groupe
     def run_lanes(leaves: list[Array], cap: Array | None = None) -> Any:
         if cap is not None:
             task = plan.task(leaves)
-            capped = dataclasses.replace(task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap))
+            capped = dataclasses.replace(
+                task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap)
+            )
             leaves = jax.tree.leaves(task._replace(forward=capped))
         if grouped and size == 1:
-            single = [x[0] if has_axis else x for x, has_axis in zip(leaves, level.mapped, strict=True)]
+            single = [
+                x[0] if has_axis else x for x, has_axis in zip(leaves, level.mapped, strict=True)
+            ]
             return jax.tree.map(lambda x: x[None], run_batch(plan, single, inner, grouped))
         run: Callable[..., Any] = functools.partial(plan.run_as_lane, short_rows=size < level.size)
         for each in reversed(levels):
@@ -138,14 +142,18 @@ def _run_queue(run_lanes: Callable[..., Any], leaves: list[Array], level: Level,
         x, info = run_lanes(take(lanes), cap)
 
         def store(everything: Array, part: Array) -> Array:
-            return everything.at[lanes].set(part, mode="promise_in_bounds", wrap_negative_indices=False)
+            return everything.at[lanes].set(
+                part, mode="promise_in_bounds", wrap_negative_indices=False
+            )
 
         results = jax.tree.map(store, queue.results, (x, info))
         iterations = info.iterations.reshape(size, -1).max(axis=1, initial=0)
         unfinished = (info.status != 0).reshape(size, -1).any(axis=1)
         put_off = unfinished & (iterations >= cap) & (queue.head + offsets < count)
         places = queue.tail + jnp.cumsum(put_off, dtype=np.int32) - 1
-        queued = queue.lanes.at[jnp.where(put_off, places, len(queue.lanes))].set(lanes, mode="drop")
+        queued = queue.lanes.at[jnp.where(put_off, places, len(queue.lanes))].set(
+            lanes, mode="drop"
+        )
         next_cap = _next_cap(iterations, put_off) if size > 1 else jnp.asarray(unlimited)
         return _Queue(queued, queue.head + size, places[-1] + 1, next_cap, results)
 

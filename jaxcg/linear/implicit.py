@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxcg.core import host, tree
+from jaxcg.core import tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector
@@ -47,8 +47,7 @@ def _run(*leaves: Array, plan: Plan, levels: Levels, grouped: bool) -> Any:
 def _finish(leaves: Sequence[Any], plan: Plan, levels: Levels, grouped: bool) -> list[Array]:
     x, info = _run(*leaves, plan=plan, levels=levels, grouped=grouped)
     reporting = plan.task(leaves).forward.options.reporting
-    results = host.apply_failure_policy(reporting.on_failure, reporting.name, info.status, x, info)
-    return jax.tree.leaves(results)
+    return jax.tree.leaves(reporting.enforce(info.status, x, info))
 
 
 @_solve.def_impl
@@ -62,7 +61,9 @@ def _evaluate(*leaves: Any, plan: Plan, levels: Levels) -> list[Array]:
 def _abstract(*types: Any, plan: Plan, levels: Levels) -> Any:
     traced = plan.program
     if levels:
-        traced = jax.make_jaxpr(lambda *x: _run(*x, plan=plan, levels=levels, grouped=False))(*types)
+        traced = jax.make_jaxpr(lambda *x: _run(*x, plan=plan, levels=levels, grouped=False))(
+            *types
+        )
     return traced.out_avals, traced.effects
 
 
@@ -103,7 +104,12 @@ batching.fancy_primitive_batchers[_solve] = _batch
 
 
 def _in_each_lane(
-    rule: Callable[[Task, Any], Vector], plan: Plan, levels: Levels, leaves: Any, extra: Any, axes: Any
+    rule: Callable[[Task, Any], Vector],
+    plan: Plan,
+    levels: Levels,
+    leaves: Any,
+    extra: Any,
+    axes: Any,
 ) -> list[Array]:
     """Applies a rule for one solve to a batch. `axes(level)` gives the axes of `extra`."""
 
@@ -161,7 +167,9 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
         return tree.conj(_derivative_solve(task, tree.conj(task.b)))
 
     solved = _in_each_lane(transposed_solve, plan, levels, given, None, lambda v: None)
-    wanted = [x if ad.is_undefined_primal(y) else None for x, y in zip(solved, leaves, strict=False)]
+    wanted = [
+        x if ad.is_undefined_primal(y) else None for x, y in zip(solved, leaves, strict=False)
+    ]
     return wanted + [None] * (len(leaves) - count)
 
 

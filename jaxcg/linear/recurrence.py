@@ -191,7 +191,12 @@ class Recurrence(NamedTuple):
         return while_loop(lambda s: any_lane(s.status == RUNNING), iterate, state, self.alone)
 
     def _begin(
-        self, origin: Vector, residual: Measured, iterations: Array, limits: Limits, notes: tuple[Any, ...]
+        self,
+        origin: Vector,
+        residual: Measured,
+        iterations: Array,
+        limits: Limits,
+        notes: tuple[Any, ...],
     ) -> tuple[Frame, State]:
         M = self.M
         for extension, own in zip(self.extensions, notes, strict=True):
@@ -205,7 +210,16 @@ class Recurrence(NamedTuple):
             z, rz = tree.scale(gain, z), gain * rz
         zeros, zero = tree.zeros_like(r), jnp.zeros_like(rr)
         ahead = self._reduce(r, z, gain, (zeros, zero))[2] if self.single_reduction else None
-        scalars = rr, rz, jnp.full_like(rr, jnp.inf), zero, gain, iterations, limits.judge(rr, rz, iterations), limits
+        scalars = (
+            rr,
+            rz,
+            jnp.full_like(rr, jnp.inf),
+            zero,
+            gain,
+            iterations,
+            limits.judge(rr, rz, iterations),
+            limits,
+        )
         frame = Frame(origin, unit, gain, lambda v: v if M is None else M(tree.scale(gain, v)))
         return frame, State(zeros, r, z, zeros, *scalars, ahead, notes)
 

@@ -60,7 +60,9 @@ class Solver:
             extensions += (Reorthogonalize(options.reorthogonalize, space, options.complex_linear),)
         tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
         extensions += (Monitor(options.reporting, tolerance),)
-        recurrence = Recurrence(system.A, self.M, space, extensions, options.single_reduction, options.alone)
+        recurrence = Recurrence(
+            system.A, self.M, space, extensions, options.single_reduction, options.alone
+        )
         outcome = refine(system, recurrence, self.x0, self.rtol, self.atol, self.maxiter)
 
         status, norm = outcome.status, outcome.residual.norm
@@ -104,6 +106,7 @@ def set_up(
     on_failure: str,
     axis_name: Hashable | Sequence[Hashable] | None,
     single_reduction: bool = False,
+    successes: tuple[Status, ...] = (Status.CONVERGED,),
 ) -> Setup:
     """Checks the arguments that linear solvers share, and builds both solvers."""
     b = checks.as_vector(b, "b")
@@ -122,14 +125,18 @@ def set_up(
     # A limit that suits a warm start is too low for derivative solves, which start cold.
     cold_limit = checks.as_limit(None, "maxiter", 10 * size)
     inherited = maxiter if x0 is None else jnp.maximum(maxiter, cold_limit)
-    adjoint_maxiter = checks.as_limit(adjoint.get("maxiter", inherited), "adjoint['maxiter']", 10 * size)
+    adjoint_maxiter = checks.as_limit(
+        adjoint.get("maxiter", inherited), "adjoint['maxiter']", 10 * size
+    )
 
     operators = {"A": A, "M": M, "adjoint['M']": adjoint.get("M")}
     if A is None:
         raise TypeError("A must be a function or a matrix, got None.")
-    operands = stage_operands(operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter))
+    operands = stage_operands(
+        operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter)
+    )
     options = Options(
-        Reporting.of(name, history, callback, on_failure, maxiter, 10 * size),
+        Reporting.of(name, history, callback, on_failure, maxiter, 10 * size, successes),
         space,
         operands.dtypes,
         min(checks.as_count(reorthogonalize, "reorthogonalize"), size),
@@ -144,6 +151,8 @@ def set_up(
         adjoint_rtol,
         checks.as_tolerance(0, "atol", dtype),
         adjoint_maxiter,
-        dataclasses.replace(options, reporting=options.reporting.for_derivatives(), is_derivative=True),
+        dataclasses.replace(
+            options, reporting=options.reporting.for_derivatives(), is_derivative=True
+        ),
     )
     return Setup(operands, forward, derivative)

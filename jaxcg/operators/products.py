@@ -36,7 +36,9 @@ def as_product(operator: Any, name: str, like: Vector, like_name: str = "b") -> 
         _check_square(operator, name, like, like_name)
         return matrix_product(operator, name)
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
-        raise TypeError(f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function.")
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function."
+        )
     if not callable(operator) and not hasattr(operator, "__matmul__"):
         raise TypeError(
             f"{name} must be a function, an array, a sparse matrix or an object with @; "
@@ -76,7 +78,11 @@ def _check_square(matrix: Any, name: str, like: Vector, like_name: str) -> None:
 def matrix_product(matrix: Any, name: str) -> Product:
     """The full-precision product with a dense or sparse matrix of any shape."""
     if is_dense(matrix):
-        dense = tree.widen(checks.as_inexact(np.asarray(matrix) if isinstance(matrix, np.ndarray) else matrix, name))
+        dense = tree.widen(
+            checks.as_inexact(
+                np.asarray(matrix) if isinstance(matrix, np.ndarray) else matrix, name
+            )
+        )
         return lambda v: _dense_product(dense, v)
     if is_packable(matrix):
         packed: SparseMatrix = sparse(matrix)

@@ -118,7 +118,11 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
     if isinstance(matrix, SparseMatrix):
         rows, columns = matrix._layout.coordinates()
         past = max(matrix.shape)
-        return _read(rows, matrix._places, past), _read(columns, matrix._places, past), matrix.values
+        return (
+            _read(rows, matrix._places, past),
+            _read(columns, matrix._places, past),
+            matrix.values,
+        )
     xp: Any = np if is_packable(matrix) else jnp
     if isinstance(matrix, BCOO):
         (rows, columns), values = xp.asarray(matrix.indices).T, matrix.data
