@@ -1,14 +1,147 @@
-from jaxcg.core.tree import record
+"""`jaxcg.precond.jacobi`."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import keystr
+
+from jaxcg.core import checks, tree
+from jaxcg.core.loops import while_loop
+from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged
+from jaxcg.core.tree import Vector, record
+from jaxcg.operators.products import is_dense, is_matrix, stage_operands
+from jaxcg.operators.sparse import entries
+from jaxcg.precond import _common
+from jaxcg.precond._common import Preconditioner, fixed
 
 
 @record
-class J:
-    d: object
+class Jacobi(Preconditioner):
+    """Multiplies by the inverse of a diagonal."""
 
-    def __call__(self, v):
-        return self.d * v
+    inverse: Vector
+
+    def __call__(self, v: Vector) -> Vector:
+        v, inverse = checks.as_vector(v, "v"), self.inverse
+        if getattr(inverse, "ndim", None) == 1:
+            v = _common.as_columns(v, len(inverse))
+            inverse = jnp.expand_dims(inverse, tuple(range(1, v.ndim)))
+        else:
+            checks.check_like(v, "v", inverse, "the diagonal of M")
+        return _times(inverse, v)
 
 
-def jacobi(A):
-    return J(jnp.asarray(1 / A.diagonal()))
+def jacobi(
+    A: Any,
+    like: Vector = None,
+    *,
+    key: Array | None = None,
+    probes: int = 64,
+    axis_name: Hashable | None = None,
+) -> Jacobi:
+    """The inverse of the diagonal of A. It may be built under `jit`, `vmap` and `grad`.
+
+    An entry that is not positive raises an error that names it. Where it is traced, the
+    solve reports `BAD_PRECONDITIONER` instead.
+
+    Args:
+        A: A dense or sparse matrix; its diagonal, as a 1-D array or a pytree like the
+            vectors; or a linear function, whose diagonal is estimated.
+        like: For a function, a vector of the kind that it takes.
+        key: For a function, the PRNG key of the probes; a fixed one by default.
+        probes: For a function, how many products to spend on the estimate.
+        axis_name: For a function, the `shard_map` axes over which vectors are split.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> jaxcg.precond.jacobi(jnp.array([[4.0, 1.0], [1.0, 2.0]]))(jnp.ones(2)).tolist()
+    [0.25, 0.5]
+    """
+    if is_matrix(A) or not (callable(A) or hasattr(A, "__matmul__")):
+        with _common.eagerly(A):
+            return _inverted(_read_diagonal(A))
+    if like is None:
+        raise TypeError("A is a function, so jacobi needs `like`, a vector that A takes.")
+    probes = checks.as_count(probes, "probes", 8)
+    operands = stage_operands({"A": A}, checks.as_vector(like, "like"), b_name="like")
+    product, like = lax.stop_gradient((operands.products["A"], operands.b))
+    key = jax.random.key(0) if key is None else key
+    return _inverted(_estimate_diagonal(product, like, key, probes, Space.over(axis_name)))
+
+
+def _inverted(diagonal: Vector) -> Jacobi:
+    _common.refuse_nonpositive(diagonal, "diagonal entry", "jacobi")
+    return Jacobi(_common.zero_if_any_nonpositive(diagonal, jax.tree.map(jnp.reciprocal, diagonal)))
+
+
+def _read_diagonal(A: Any) -> Vector:
+    if not is_matrix(A) or (is_dense(A) and A.ndim < 2):
+        if isinstance(A, list) and any(isinstance(row, list) for row in A):
+            raise TypeError("A is a nested list. Pass a matrix as an array.")
+        given = checks.as_vector(A, "A")
+        return jax.tree.map_with_path(lambda path, x: fixed(x, "A" + keystr(path)).real, given)
+    size = _common.square_size(A, "jacobi")
+    if isinstance(A, np.ndarray):
+        return fixed(np.asarray(A).diagonal()).real
+    if is_dense(A):
+        # A masked sum, since indexing would gather a sharded matrix.
+        return jnp.sum(jnp.where(jnp.eye(size, dtype=bool), fixed(A).real, 0), axis=1)
+    rows, columns, values = entries(A)
+    return jax.ops.segment_sum(jnp.where(rows == columns, fixed(values).real, 0), rows, size)
+
+
+def _times(weights: Vector, v: Vector) -> Vector:
+    return jax.tree.map(lambda w, x: tree.cast(w, x.dtype) * x, weights, v)
+
+
+@functools.partial(jax.jit, static_argnames=("probes", "space"))
+def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: Space) -> Vector:
+    """For random signs z, the mean of z * A z is the diagonal.
+
+    Its noise is the rest of the row, which swamps a small entry beside large ones. So
+    each of four rounds probes A as scaled by the estimate of the round before.
+    """
+    ends = np.array([probes // 8, probes // 4, probes // 2, probes], np.int32)
+    zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), like)
+    ones = jax.tree.map(jnp.ones_like, zeros)
+
+    def inverse_root(diagonal: Vector) -> Vector:
+        return jax.tree.map(lambda d: lax.rsqrt(jnp.where(d > 0, d, 1)), diagonal)
+
+    def one_round(state: Any) -> Any:
+        index, first, diagonal, _ = state
+        last, root = jnp.asarray(ends)[index], inverse_root(diagonal)
+        count = tree.cast(last - first, np.float32)
+
+        def probe(sums: Any) -> Any:
+            number, signed, absolute = sums
+            z = _common.random_signs(jax.random.fold_in(key, number), like, space.axes)
+            sample = jax.tree.map(lambda z, y, s: (z * y).real / s, z, A(_times(root, z)), root)
+            size = jax.tree.map(jnp.abs, sample)
+            share = 1 / count
+            return (
+                number + 1,
+                tree.add_scaled(signed, share, sample),
+                tree.add_scaled(absolute, share, size),
+            )
+
+        _, mean, size = while_loop(lambda s: s[0] < last, probe, (first, zeros, zeros))
+        # An entry lost in the noise is taken to be as large as the noise.
+        diagonal = jax.tree.map(jnp.maximum, mean, tree.scale(lax.rsqrt(count), size))
+        return index + 1, last, diagonal, mean
+
+    start = jnp.int32(0), jnp.int32(0), ones, zeros
+    _, _, diagonal, mean = while_loop(lambda s: s[0] < len(ends), one_round, start)
+
+    # A negative mean may be noise. One more product, on the worst entries, settles it.
+    doubt = jax.tree.map(lambda m, d: jnp.where(m < 0, -m / d, 0), mean, diagonal)
+    worst = space.max_abs(doubt)
+    suspect = jax.tree.map(lambda x: (x > 0) & (tree.cast(x, worst.dtype) == worst), doubt)
+    v = tree.cast_like(_times(suspect, inverse_root(diagonal)), like)
+    proven = space.inner(v, A(v)) <= 0
+    return jax.tree.map(lambda s, m, d: jnp.where(s & proven, m, d), suspect, mean, diagonal)
