@@ -6,3 +6,6 @@ from jaxcg.linear.cg import cg
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg import precond
 from jaxcg.linear.truncated import truncated_cg
+from jaxcg.linear.spectrum import spectrum
+from jaxcg.progress import ProgressBar
+from jaxcg.training.optimizer import HessianFreeState, hessian_free

@@ -1,0 +1,1 @@
+"""Hessian-free training, as an optax optimiser."""

@@ -1,0 +1,84 @@
+"""The inner solve of a Hessian-free step: warm-started CG that stops when it stops paying."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcg.core import tree
+from jaxcg.core.space import Space
+from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.core.tree import Vector
+from jaxcg.linear.extensions import Reorthogonalize
+from jaxcg.linear.recurrence import REACHED, Extension, Frame, State, Step
+from jaxcg.linear.truncation import Truncation, model_step
+from jaxcg.operators.products import Product
+
+_WINDOW = 10  # The gains of CG come in bursts, so they are averaged over about this many.
+
+
+class Gains(NamedTuple):
+    """Decreases of the model, in the squared unit of the residual."""
+
+    total: Array
+    recent: Array  # Per iteration.
+
+
+@dataclasses.dataclass
+class SlowProgress(Extension):
+    """Stops once as many iterations again would, at the recent rate, add too little."""
+
+    tolerance: ArrayLike
+
+    def start(self, x: Vector, residual_norm: Array) -> Gains:
+        return Gains(jnp.zeros_like(residual_norm), jnp.zeros_like(residual_norm))
+
+    def limit(self, notes: Gains, frame: Frame, state: State, step: Step) -> Step:
+        outlook = tree.cast(state.iterations, notes.recent.dtype) * notes.recent
+        slow = (state.iterations >= _WINDOW) & (outlook < self.tolerance * notes.total)
+        ends = slow & (step.verdict == RUNNING)
+        return step._replace(verdict=first_status((ends, REACHED), otherwise=step.verdict))
+
+    def record(self, notes: Gains, frame: Frame, before: State, step: Step, after: State) -> Gains:
+        gain = step.length * step.slope / 2
+        recent = notes.recent + (gain - notes.recent) * (2 / _WINDOW)
+        return tree.where(step.moves, Gains(notes.total + gain, recent), notes)
+
+
+class Direction(NamedTuple):
+    x: Vector
+    decrease: Array  # Of the model x.Ax/2 - b.x.
+    iterations: Array
+    sound: Array  # Every product was finite, and M was positive.
+
+
+def find_direction(
+    A: Product,
+    b: Vector,
+    previous: Vector,
+    M: Product | None,
+    space: Space,
+    maxiter: int,
+    progress_tol: ArrayLike,
+    kept: int,
+) -> Direction:
+    """Lowers x.Ax/2 - b.x from the best multiple of `previous`, keeping `kept` residuals."""
+    # The best multiple is never worse than zero, however stale the direction.
+    previous = space.measure(previous).scaled
+    product = A(previous)
+    slope, curvature = space.inners((b, previous), (previous, product))
+    usable = (curvature > 0) & jnp.isfinite(slope / curvature)
+    weight = jnp.where(usable, slope / curvature, 0)
+    residual = tree.add_scaled(b, -weight, product)
+
+    extensions: list[Extension] = [SlowProgress(progress_tol)]
+    if kept:
+        extensions.append(Reorthogonalize(kept, space, complex_linear=False))
+    limit = jnp.int32(maxiter)
+    step = model_step(A, residual, M, space, 0.0, limit, Truncation(escape=True), extensions)
+    broken = is_status(step.status, Status.NONFINITE)
+    broken |= is_status(step.status, Status.BAD_PRECONDITIONER) & (step.iterations == 0)
+    x = tree.add_scaled(step.x, weight, previous)
+    return Direction(x, step.decrease + weight * slope / 2, step.iterations, ~broken)
