@@ -8,4 +8,5 @@ from jaxcg import precond
 from jaxcg.linear.truncated import truncated_cg
 from jaxcg.linear.spectrum import spectrum
 from jaxcg.progress import ProgressBar
-from jaxcg.training.optimizer import HessianFreeState, hessian_free
+from jaxcg.training.optimizer import hessian_free
+from jaxcg.training.state import HessianFreeState

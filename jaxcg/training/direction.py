@@ -57,17 +57,16 @@ class Direction(NamedTuple):
 def find_direction(
     A: Product,
     b: Vector,
-    previous: Vector,
+    warm: tuple[Vector, Vector],
     M: Product | None,
     space: Space,
     maxiter: int,
     progress_tol: ArrayLike,
     kept: int,
 ) -> Direction:
-    """Lowers x.Ax/2 - b.x from the best multiple of `previous`, keeping `kept` residuals."""
+    """Lowers x.Ax/2 - b.x from the best multiple of v, where `warm` is (v, A v)."""
+    previous, product = warm
     # The best multiple is never worse than zero, however stale the direction.
-    previous = space.measure(previous).scaled
-    product = A(previous)
     slope, curvature = space.inners((b, previous), (previous, product))
     usable = (curvature > 0) & jnp.isfinite(slope / curvature)
     weight = jnp.where(usable, slope / curvature, 0)

@@ -1,24 +1,29 @@
 """From the functions given to `update` to a loss and a curvature product, with checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import keystr
 
-from jaxcg.core import checks
+from jaxcg.core import checks, tree
 from jaxcg.core.loops import varying_axes
+from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector
 from jaxcg.operators.curvature import gauss_newton, hessian
-from jaxcg.operators.products import Product, conform
+from jaxcg.operators.products import conform
+
+_ROUNDINGS = 4  # How many units in the last place a computed value is taken to be off.
 
 
 class LocalModel(NamedTuple):
-    value: Array  # Of `judge`, at the parameters.
-    judge: Callable[[Vector], Array]
-    curvature: Product  # On vectors in working precision.
+    loss: Staged  # Judges steps.
+    value: Array  # Of `loss`, at the parameters.
+    noise: Array  # The rounding error to expect in that.
+    curvature: Staged  # On vectors in working precision.
 
 
 def as_parameters(params: Vector) -> Vector:
@@ -34,45 +39,82 @@ def as_parameters(params: Vector) -> Vector:
     return converted
 
 
-def local_model(params: Vector, model_fn: Any, loss_fn: Any, value_fn: Any) -> LocalModel:
+def local_model(
+    params: Vector, model_fn: Any, loss_fn: Any, value_fn: Any, space: Space
+) -> LocalModel:
     """Linearises once: Gauss-Newton if there is a model, and otherwise the Hessian."""
     if (model_fn is None) != (loss_fn is None) or (model_fn is None and value_fn is None):
         raise TypeError(
             "hessian_free's update needs model_fn and loss_fn together (Gauss-Newton), "
             "value_fn (Hessian), or all three."
         )
+    _check_shards_are_tracked()
     if value_fn is not None:
-        value_fn = _scalar_valued(value_fn, "value_fn", params)
+        value_fn = _scalar_valued(value_fn, "value_fn", params, space)
+    dtype = tree.scalar_dtype(params)
     if model_fn is None:
-        value, _, product = hessian(value_fn, params)
+        product, noise = hessian(value_fn, params).product, jnp.zeros((), dtype)
     else:
         checks.check_function(model_fn, "model_fn")
-        loss_fn = _scalar_valued(loss_fn, "loss_fn", params)
-        value, _, product = gauss_newton(model_fn, loss_fn, params)
-        if value_fn is not None:
-            value = value_fn(params)
+        loss_fn = _scalar_valued(loss_fn, "loss_fn", params, space)
+        product = gauss_newton(model_fn, loss_fn, params).product
+        noise = tree.cast(_noise_from_outputs(loss_fn, model_fn(params)), dtype)
 
-    def judge(params: Vector) -> Array:
-        return loss_fn(model_fn(params)) if value_fn is None else value_fn(params)
+    loss = stage(lambda p: loss_fn(model_fn(p)) if value_fn is None else value_fn(p), params)
+    value = loss(params)
+    noise = _ROUNDINGS * (noise + tree.cast(_last_place(value), dtype))
+    curvature = stage(lambda v: conform(product(conform(v, params)), v), tree.widen(params))
+    return LocalModel(loss, value, noise, curvature)
 
-    return LocalModel(value, judge, lambda v: conform(product(conform(v, params)), v))
+
+def _noise_from_outputs(loss_fn: Callable[[Any], Array], outputs: Any) -> Array:
+    """What rounding the outputs does to the loss. Near a perfect fit that is the main error."""
+
+    def effect(output: Array, slope: Array) -> Array:
+        change = _last_place(output) * jnp.abs(tree.widen(slope))
+        return jnp.where(jnp.isfinite(change), change, 0)  # A masked logit is infinite.
+
+    value, slopes = jax.value_and_grad(loss_fn)(outputs)
+    batch_axes = _axes_of(outputs) - _axes_of(value)
+    return Space.over(sorted(batch_axes, key=str)).norm(jax.tree.map(effect, outputs, slopes))
 
 
-def _scalar_valued(function: Any, name: str, params: Vector) -> Callable[[Any], Array]:
+def _last_place(x: Array) -> Array:
+    return float(jnp.finfo(x.dtype).eps) * jnp.abs(tree.widen(x))
+
+
+def _axes_of(v: Any) -> frozenset[Hashable]:
+    return frozenset().union(*map(varying_axes, jax.tree.leaves(v)))
+
+
+def _check_shards_are_tracked() -> None:
+    # Untracked, the transpose of a model leaves out the sum over the shards of its batch.
+    for axis in jax.sharding.get_abstract_mesh().manual_axes:
+        if not varying_axes(lax.axis_index(axis)):
+            raise ValueError("hessian_free needs shard_map with check_vma=True, and not pmap.")
+
+
+def _scalar_valued(
+    function: Any, name: str, params: Vector, space: Space
+) -> Callable[[Any], Array]:
     checks.check_function(function, name)
-    split = frozenset().union(*map(varying_axes, jax.tree.leaves(params)))
+    # Along these axes each shard trains a model of its own.
+    independent = _axes_of(params) - set(space.axes)
 
     def checked(x: Any) -> Array:
         value = function(x)
-        if isinstance(value, float):
-            value = jnp.asarray(value)
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-            found = jax.tree.map(jax.typeof, value)
-            raise TypeError(f"{name} must return one real scalar, got {found}.")
-        if axes := varying_axes(value) - split:
+            found = jax.typeof(value) if isinstance(value, Array) else type(value).__name__
+            raise TypeError(f"{name} must return one real scalar array, got {found}.")
+        if axes := varying_axes(value) - independent:
             raise ValueError(
-                f"{name} differs between the shards of {sorted(axes, key=str)}, which share "
-                "their parameters. Return the loss of the whole batch, with lax.pmean."
+                f"{name} differs between the shards of {sorted(axes, key=str)}, which train one "
+                "model. Return the whole loss, with lax.pmean or lax.psum."
+            )
+        if axes := independent - varying_axes(value):
+            raise ValueError(
+                f"params are split over {sorted(axes, key=str)} and {name} joins them. "
+                "Give hessian_free that axis_name."
             )
         return value
 

@@ -1,7 +1,7 @@
 """`jaxcg.hessian_free`."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,54 +11,77 @@ from jax.typing import ArrayLike
 
 from jaxcg.core import checks, tree
 from jaxcg.core.space import Space
+from jaxcg.core.staging import stage
 from jaxcg.core.tree import Vector
-from jaxcg.operators.products import conform
-from jaxcg.training.direction import find_direction
+from jaxcg.operators.products import as_product, conform
 from jaxcg.training.objective import as_parameters, local_model
-from jaxcg.training.safeguards import backtrack, next_damping
-
-
-class HessianFreeState(NamedTuple):
-    """The state of `hessian_free`, format 1. Every later release reads it.
-
-    Real scalars are float64 if any parameter is that wide, and otherwise float32.
-
-    Attributes:
-        count: Calls of `update` so far, int32.
-        damping: For the next step, as a multiple of `curvature_scale`.
-        curvature_scale: The curvature met by the first step; zero until then.
-        direction: The next solve's warm start, like the parameters.
-        cg_iterations: Of the last step, int32.
-        reduction_ratio: The loss's decrease over the model's, for the last step at full
-            length. Zero where that is not a finite number.
-        step_length: The fraction of the last step that was taken; zero if rejected.
-        accepted: Whether the last step was taken, bool.
-    """
-
-    count: Array  # type: ignore[assignment]
-    damping: Array
-    curvature_scale: Array
-    direction: Any
-    cg_iterations: Array
-    reduction_ratio: Array
-    step_length: Array
-    accepted: Array
+from jaxcg.training.preconditioning import PRECONDITIONERS
+from jaxcg.training.state import HessianFreeState
+from jaxcg.training.step import Settings, take_step
 
 
 def hessian_free(
     *,
     damping: ArrayLike = 0.1,
-    maxiter: int = 250,
+    maxiter: int = 100,
     progress_tol: ArrayLike = 0.1,
     memory_budget: int = 2**28,
-    preconditioner: Any = None,
+    preconditioner: str | None = None,
     axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Hessian-free optimisation: damped Newton steps, found by conjugate gradients."""
+    """Hessian-free optimisation: damped Newton steps, found by conjugate gradients.
+
+    A step lowers g.x + x.(G + lambda I)x / 2 by CG, is shortened until the loss falls, and
+    adapts lambda to how well the model predicted that. A step that cannot be made finite
+    and no worse is zero. There is no learning rate, and a step has no derivative.
+
+    `update(grads, state, params, ...)` takes these keywords, and ignores any others:
+
+    - `model_fn(params)` and `loss_fn(outputs)`: G is their Gauss-Newton matrix.
+    - `value_fn(params)` alone: G is its Hessian.
+    - All three: G comes from the first two, which may use a smaller batch, while
+      `value_fn`, whose gradient `grads` is, judges the step.
+    - `M`: a preconditioner of your own for this step, as for `cg`.
+
+    Args:
+        damping: The first lambda, as a multiple of the curvature along the first gradient.
+        maxiter: The most CG iterations in a step.
+        progress_tol: From its tenth iteration on, CG stops when doubling their number would,
+            at the recent rate, add less than this fraction to its decrease of the model.
+        memory_budget: Bytes for the residuals that CG keeps to reorthogonalise against,
+            each the size of the parameters. Zero keeps none.
+        preconditioner: None, "diagonal" or "kronecker" (for weight matrices and kernels).
+            Each is estimated in every step, from eight curvature products.
+        axis_name: The `shard_map` axes over which the parameters are split. A split batch
+            needs none, only a loss that ends in `lax.pmean`.
+
+    >>> import jax, jax.numpy as jnp, jaxcg, optax
+    >>> t = jnp.linspace(0, 1, 20)
+    >>> model_fn = lambda rate: jnp.exp(rate * t)
+    >>> loss_fn = lambda outputs: jnp.mean((outputs - jnp.exp(-2 * t)) ** 2)
+    >>> optimizer = jaxcg.hessian_free()
+    >>> @jax.jit
+    ... def step(rate, state):
+    ...     grads = jax.grad(lambda r: loss_fn(model_fn(r)))(rate)
+    ...     updates, state = optimizer.update(
+    ...         grads, state, rate, model_fn=model_fn, loss_fn=loss_fn
+    ...     )
+    ...     return optax.apply_updates(rate, updates), state
+    >>> rate = jnp.zeros(())
+    >>> state = optimizer.init(rate)
+    >>> for _ in range(12):
+    ...     rate, state = step(rate, state)
+    >>> round(float(rate), 3)
+    -2.0
+    """
     damping = checks.as_scalar(damping, "damping")
-    maxiter = checks.as_count(maxiter, "maxiter", least=1)
+    if not checks.is_traced(damping) and not damping < float("inf"):
+        raise ValueError(f"damping must be finite, got {damping}.")
+    maxiter = min(checks.as_count(maxiter, "maxiter", least=1), checks.MOST_ITERATIONS)
     progress_tol = checks.as_scalar(progress_tol, "progress_tol")
     memory_budget = checks.as_count(memory_budget, "memory_budget")
+    if preconditioner is not None:
+        checks.check_choice(preconditioner, "preconditioner", PRECONDITIONERS)
     space = Space.over(axis_name)
 
     def init(params: Vector) -> HessianFreeState:
@@ -83,64 +106,50 @@ def hessian_free(
         model_fn: Callable[[Vector], Any] | None = None,
         loss_fn: Callable[[Any], Array] | None = None,
         value_fn: Callable[[Vector], Array] | None = None,
+        M: Any = None,
         **ignored: Any,
     ) -> tuple[Vector, HessianFreeState]:
         params = as_parameters(params)
         checks.check_like(updates, "grads", params, "params")
-        checks.check_like(state.direction, "state.direction", params, "params")
-        wide, dtype = tree.widen(params), tree.scalar_dtype(params)
-        value, judge, curvature = local_model(params, model_fn, loss_fn, value_fn)
-        downhill = tree.scale(-1, tree.conj(conform(updates, wide)))
-        noise = 4 * float(jnp.finfo(value.dtype).eps) * jnp.abs(tree.cast(value, dtype))
-
-        # With no direction yet, the product for the warm start measures the curvature.
-        scale = state.curvature_scale
-        unit = space.measure(downhill)
-        measured = jax.lax.cond(
-            scale > 0,
-            lambda: scale,
-            lambda: space.norm(curvature(unit.scaled)) / jnp.sqrt(unit.square),
-        )
-        scale = jnp.where(jnp.isfinite(measured), measured, 0)
-        shift = state.damping * scale
-
-        M = None if preconditioner is None else preconditioner(curvature, wide, shift, state.count)
-        row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(wide))
-        found = find_direction(
-            lambda v: tree.add_scaled(curvature(v), shift, v),
-            downhill,
-            conform(state.direction, wide),
-            M,
-            space,
-            maxiter,
-            tree.cast(progress_tol, dtype),
-            min(maxiter, space.size(wide), memory_budget // max(row_bytes, 1)),
-        )
-        slope, square = space.inners((downhill, found.x), (found.x, found.x))
-        predicted = found.decrease + shift * square / 2
-        sound = found.sound & jnp.isfinite(value) & jnp.isfinite(predicted)
-
-        def step_of(length: Array) -> Vector:
-            return tree.cast_like(tree.scale(length, found.x), params)
-
-        def decrease_at(length: Array) -> Array:
-            return tree.cast(value - judge(tree.add(params, step_of(length))), dtype)
-
-        search = backtrack(decrease_at, slope, noise, sound)
-        ratio = search.first_decrease / predicted
-        adapted = next_damping(
-            state.damping, ratio, search, slope / square / scale, predicted > noise
-        )
-        step = tree.where(search.accepted, step_of(search.length), tree.zeros_like(params))
-        return step, HessianFreeState(
-            count=optax.safe_increment(state.count),
-            damping=jnp.where(sound, adapted, state.damping),
-            curvature_scale=jnp.where(sound, scale, state.curvature_scale),
-            direction=tree.where(sound, step, state.direction),
-            cg_iterations=found.iterations,
-            reduction_ratio=jnp.where(jnp.isfinite(ratio), ratio, 0),
-            step_length=jnp.where(search.accepted, search.length, 0),
-            accepted=search.accepted,
-        )
+        grads, state = checks.as_vector(updates, "grads"), _as_state(state, params)
+        wide = tree.widen(params)
+        if M is not None:
+            if preconditioner is not None:
+                raise ValueError(f"Give M or preconditioner={preconditioner!r}, not both.")
+            product = as_product(M, "M", params, "params")
+            M = stage(lambda v: conform(product(v), v), wide)
+        model = local_model(params, model_fn, loss_fn, value_fn, space)
+        vector_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(wide))
+        kept = min(maxiter, 2 * space.size(wide), memory_budget // max(vector_bytes, 1))
+        tolerance = tree.cast(progress_tol, state.damping.dtype)
+        settings = Settings(tolerance, maxiter, kept, preconditioner, space)
+        return take_step(*_without_derivative((settings, model, M, grads, state, params)))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _as_state(state: Any, params: Vector) -> HessianFreeState:
+    """The state in the dtypes that `init` gives, whatever a checkpoint made of them."""
+    if not isinstance(state, HessianFreeState):
+        raise TypeError(f"state must be a HessianFreeState, got {type(state).__name__}.")
+    checks.check_like(state.direction, "state.direction", params, "params")
+    dtype = tree.scalar_dtype(params)
+    return state._replace(
+        count=tree.cast(state.count, jnp.int32),
+        damping=tree.cast(state.damping, dtype),
+        curvature_scale=tree.cast(state.curvature_scale, dtype),
+        direction=tree.cast_like(state.direction, params),
+    )
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A step of hessian_free is a truncated solve, which has no derivative. Apply "
+        "jax.lax.stop_gradient to its inputs, or differentiate the minimiser with newton_cg."
+    )
