@@ -41,14 +41,16 @@ def as_vector(v: Any, name: str) -> Vector:
 
 def check_like(v: Vector, name: str, like: Vector, like_name: str) -> None:
     """Raises unless `v` has the structure and the shapes of `like`."""
-    found, expected = jax.tree.structure(v), jax.tree.structure(like)
+    found: Any = jax.tree.structure(v)
+    expected: Any = jax.tree.structure(like)
     if found != expected:
         raise ValueError(f"{name} must have the structure of {like_name}, {expected}; got {found}.")
     for (path, x), y in zip(jax.tree.leaves_with_path(v), jax.tree.leaves(like), strict=True):
         if np.shape(x) != y.shape:
             leaf = keystr(path)
             raise ValueError(
-                f"{name}{leaf} must have the shape of {like_name}{leaf}, {y.shape}; got {np.shape(x)}."
+                f"{name}{leaf} must have the shape of {like_name}{leaf}, {y.shape}; "
+                f"got {np.shape(x)}."
             )
 
 

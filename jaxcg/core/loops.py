@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -39,12 +40,13 @@ def while_loop(
 
     `pack` makes a loop with many scalars cheaper to compile, and slower under `vmap`.
     """
+    start = _on_common_mesh(start)
     if not in_shard_map():
         return (_packed_loop if pack else lax.while_loop)(proceed, body, start)
 
     leaves, structure = jax.tree.flatten(start)
     while True:
-        carry = structure.unflatten(leaves)
+        carry = jax.tree.unflatten(structure, leaves)
         test, *results = jax.make_jaxpr(lambda s: (proceed(s), body(s)))(carry).out_avals
         wanted = [varying_axes(test) | varying_axes(result) for result in results]
         if all(axes <= varying_axes(x) for x, axes in zip(leaves, wanted, strict=True)):
@@ -52,11 +54,25 @@ def while_loop(
         leaves = list(map(vary, leaves, wanted))
 
     def typed_body(state: T) -> T:
-        return structure.unflatten(
-            map(vary, jax.tree.leaves(body(state)), map(varying_axes, leaves))
+        return jax.tree.unflatten(
+            structure, map(vary, jax.tree.leaves(body(state)), map(varying_axes, leaves))
         )
 
     return lax.while_loop(proceed, typed_body, carry)
+
+
+def _on_common_mesh(carry: T) -> T:
+    """Constants belong to no mesh, and `vmap` cannot give those a sharded axis."""
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(carry)]
+    explicit = [m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes]
+    if not explicit:
+        return carry
+    replicated = NamedSharding(explicit[0], PartitionSpec())
+
+    def placed(x: Array) -> Array:
+        return jax.sharding.reshard(x, replicated) if jax.typeof(x).sharding.mesh.empty else x
+
+    return jax.tree.map(placed, carry)
 
 
 def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
@@ -66,7 +82,7 @@ def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T
     """
     leaves, structure = jax.tree.flatten(start)
     dtypes = {i: x.dtype for i, x in enumerate(leaves) if not x.ndim and x.dtype in _WORDS}
-    word = max((_WORDS[dtype] for dtype in dtypes.values()), default=None)
+    word = max((_WORDS[dtype] for dtype in dtypes.values()), default=np.dtype("int32"))
 
     def pack(state: T) -> tuple[list[Array], list[Any]]:
         leaves = jax.tree.leaves(state)
@@ -82,7 +98,7 @@ def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T
             leaves[i] = lax.bitcast_convert_type(
                 lax.convert_element_type(bits, _WORDS[dtype]), dtype
             )
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     end = lax.while_loop(lambda c: proceed(unpack(c)), lambda c: pack(body(unpack(c))), pack(start))
     return unpack(end)

@@ -85,7 +85,7 @@ def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         if value not in _known_fingerprints:
             constants = tuple(map(by_identity, getattr(value, "consts", ())))
-            jaxpr = getattr(value, "jaxpr", value)
+            jaxpr: Any = getattr(value, "jaxpr", value)
             # A frozenset remembers its hash, which a long tuple would recompute.
             _known_fingerprints[value] = frozenset([(constants, _structure(jaxpr))])
         return _known_fingerprints[value]

@@ -19,7 +19,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
     """Makes a class a frozen dataclass and a pytree."""
     frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -67,7 +67,7 @@ def round_to(v: Vector, dtypes: tuple[np.dtype, ...]) -> Vector:
         return cast(lax.optimization_barrier(cast(x, dtype)), x.dtype)
 
     leaves, structure = jax.tree.flatten(v)
-    return structure.unflatten(map(rounded, leaves, dtypes))
+    return jax.tree.unflatten(structure, map(rounded, leaves, dtypes))
 
 
 def zeros_like(v: Vector) -> Vector:
@@ -168,7 +168,14 @@ def _normal_range(power: Array, info: Any) -> Array:
 
 def shift(v: Vector, power: Array) -> Vector:
     """v times 2**power."""
-    return scale(power_of_two(power, scalar_dtype(v)), v)
+    factor = power_of_two(power, scalar_dtype(v))
+
+    def shifted(x: Array) -> Array:
+        # In the widest dtype, since the factor may be beyond the range of a narrow leaf.
+        wide = common_dtype(x.dtype, factor.dtype)
+        return cast(cast(factor, wide) * cast(x, wide), x.dtype)
+
+    return jax.tree.map(shifted, v)
 
 
 def common_dtype(first: DTypeLike, second: DTypeLike) -> np.dtype:

@@ -47,7 +47,7 @@ class Monitor(Extension):
 
 class Basis(NamedTuple):
     residuals: Vector  # Stacked, each of unit length in the inner product of M.
-    count: Array
+    filled: Array
 
 
 @dataclasses.dataclass
@@ -66,12 +66,12 @@ class Reorthogonalize(Extension):
         return Basis(tree.stack_like(x, self.size), jnp.int32(0))
 
     def begin(self, notes: Basis, frame: Frame, state: State) -> Basis:
-        return self._keep(notes._replace(count=jnp.int32(0)), state)
+        return self._keep(notes._replace(filled=jnp.int32(0)), state)
 
     def clean(self, notes: Basis, frame: Frame, r: Vector) -> Vector:
         # Applying M here as well spares storing M times each residual.
         overlaps = self.space.project(notes.residuals, frame.precondition(r), self.complex_linear)
-        kept = lax.iota("int32", self.size) < notes.count
+        kept = lax.iota("int32", self.size) < notes.filled
         return tree.subtract(r, tree.combine(jnp.where(kept, overlaps, 0), notes.residuals))
 
     def record(self, notes: Basis, frame: Frame, before: State, step: Step, after: State) -> Basis:
@@ -80,5 +80,5 @@ class Reorthogonalize(Extension):
     def _keep(self, notes: Basis, state: State) -> Basis:
         usable = (state.rz > 0) & jnp.isfinite(state.rz)
         unit_residual = tree.scale(lax.rsqrt(state.rz), state.r)
-        stored = tree.set_row(notes.residuals, notes.count, unit_residual, usable)
-        return Basis(stored, notes.count + 1)
+        stored = tree.set_row(notes.residuals, notes.filled, unit_residual, usable)
+        return Basis(stored, notes.filled + 1)

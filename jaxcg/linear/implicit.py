@@ -145,7 +145,7 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
         x, moving = extra
         b, b_structure = jax.tree.flatten(task.b)
         db = [jnp.zeros_like(y) if t is None else t for y, t in zip(b, moving, strict=False)]
-        rhs = b_structure.unflatten(db)
+        rhs = jax.tree.unflatten(b_structure, db)
         if any(t is not None for t in moving[count:]):
             rhs = tree.subtract(rhs, task.A.vary_constants(moving[count:], x))
         return _derivative_solve(task, rhs)
@@ -158,10 +158,12 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
 def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Levels) -> Any:
     shape = plan.task(leaves)
     count = len(jax.tree.leaves(shape.b, is_leaf=ad.is_undefined_primal))
-    if shape.derivative is None or any(map(ad.is_undefined_primal, leaves[count:])):
+    fixed = jax.tree.leaves(shape.A, is_leaf=ad.is_undefined_primal)
+    if shape.derivative is None or any(map(ad.is_undefined_primal, fixed)):
         raise TypeError("A solve can be transposed in b alone, and only if it is not truncated.")
-    # The cotangent takes the place of b.
-    given = [*map(ad.instantiate_zeros, cotangents[:count]), *leaves[count:]]
+    # The cotangent takes the place of b. A start made from b has no effect, so is zero.
+    rest = [ad.Zero(x.aval) if ad.is_undefined_primal(x) else x for x in leaves[count:]]
+    given = list(map(ad.instantiate_zeros, [*cotangents[:count], *rest]))
 
     def transposed_solve(task: Task, extra: None) -> Vector:
         return tree.conj(_derivative_solve(task, tree.conj(task.b)))

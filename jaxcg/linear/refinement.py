@@ -71,10 +71,13 @@ def refine(
     finest = tree.epsilon(system.b) ** 2
     reference = system.reference
 
+    # Split up, since XLA would square a constant atol and its scaling apart.
+    atol_exponent = tree.exponent(jnp.asarray(atol))
+    absolute = Measured(None, atol_exponent, jnp.square(tree.shift(atol, -atol_exponent)))
+
     # Norms are compared as squares, in the units of the residual at hand.
     def tolerance(residual: Measured) -> Array:
-        relative = _square_in(residual, reference, rtol)
-        return jnp.maximum(relative, jnp.square(tree.shift(atol, -residual.exponent)))
+        return jnp.fmax(_square_in(residual, reference, rtol), _square_in(residual, absolute))
 
     def run(s: Outcome) -> Outcome:
         running = s.status == RUNNING
@@ -106,9 +109,12 @@ def refine(
         trusted = (4 * believed > true) & ~rebounded
         target = jnp.fmax(aim, jnp.where(trusted, finest * true, true / 64))
 
-        kept = ~running | (stuck & (true > before))
+        # A failed attempt to polish an iterate must not spoil it.
+        failed_retry = (s.iterations > 0) & (status > 0) & ~is_status(status, Status.BOUNDARY)
+        kept = ~running | ((stuck | failed_retry) & (true > before))
         x, size = tree.where(kept, (s.x, s.residual[1:]), (x, residual[1:]))
-        residual = Measured(residual.scaled, *size)
+        x, square = tree.nan_where(is_status(status, Status.NONFINITE), (x, size[1]))
+        residual = Measured(residual.scaled, size[0], square)
         notes = tuple(
             extension.end(own, running, inner.iterations, x, residual.norm)
             for extension, own in zip(recurrence.extensions, inner.notes, strict=True)
@@ -119,10 +125,7 @@ def refine(
     target = jnp.fmax(tolerance(residual), finest * residual.square)
     notes = recurrence.start(x, residual.norm)
     start = Outcome(x, residual, target, jnp.int32(0), jnp.int32(RUNNING), notes)
-    end = while_loop(lambda s: any_lane(s.status == RUNNING), run, start, recurrence.alone)
-    failed = is_status(end.status, Status.NONFINITE)
-    x, square = tree.nan_where(failed, (end.x, end.residual.square))
-    return end._replace(x=x, residual=end.residual._replace(square=square))
+    return while_loop(lambda s: any_lane(s.status == RUNNING), run, start, recurrence.alone)
 
 
 def _square_in(units: Measured, v: Measured, factor: Array | None = None) -> Array:

@@ -1,5 +1,6 @@
 """From any kind of operator to a staged product on a given kind of vector."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,14 @@ from jaxcg.core import checks, tree
 from jaxcg.core.loops import vary, varying_axes
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector
-from jaxcg.operators.sparse import SparseMatrix, entries, is_packable, is_sparse, sparse
+from jaxcg.operators.sparse import (
+    SparseMatrix,
+    entries,
+    is_packable,
+    is_sparse,
+    sparse,
+    with_free_sharding,
+)
 
 Product = Callable[[Vector], Vector]
 
@@ -90,7 +98,8 @@ def matrix_product(matrix: Any, name: str) -> Product:
     if is_sparse(matrix):
         rows, columns, values = entries(matrix)
         values = checks.as_inexact(values, name)
-        return lambda v: _scattered_product(rows, columns, values, matrix.shape[0], v)
+        product = functools.partial(_scattered_product, matrix.shape[0])
+        return lambda v: with_free_sharding(product, v, matrix.shape[0])(rows, columns, values, v)
     return lambda v: matrix @ v
 
 
@@ -107,7 +116,7 @@ def _dense_product(matrix: Array, v: Array) -> Array:
     )
 
 
-def _scattered_product(rows: Array, columns: Array, values: Array, count: int, v: Array) -> Array:
+def _scattered_product(count: int, rows: Array, columns: Array, values: Array, v: Array) -> Array:
     dtype = tree.common_dtype(values.dtype, v.dtype)
     gathered = tree.cast(v, dtype).at[columns].get(mode="fill", fill_value=0)
     weights = jnp.expand_dims(tree.cast(values, dtype), tuple(range(1, v.ndim)))
@@ -123,7 +132,7 @@ class Operands(NamedTuple):
 
     def narrow(self, x: Vector) -> Vector:
         leaves, structure = jax.tree.flatten(x)
-        return structure.unflatten(map(tree.cast, leaves, self.dtypes))
+        return jax.tree.unflatten(structure, map(tree.cast, leaves, self.dtypes))
 
 
 def stage_operands(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -113,7 +114,8 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
     if not is_sparse(matrix):
         raise TypeError(
             "matrix must be a two-dimensional SciPy sparse matrix, or a BCOO or BCSR without "
-            f"batch or dense axes; got {type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
+            f"batch or dense axes; got {type(matrix).__name__} "
+            f"of shape {getattr(matrix, 'shape', None)}."
         )
     if isinstance(matrix, SparseMatrix):
         rows, columns = matrix._layout.coordinates()
@@ -174,4 +176,14 @@ def _multiply(matrix: SparseMatrix, v: Array) -> Array:
     blocks, v = jax.tree.map(
         lambda x: tree.cast(x, tree.working_dtype(dtype)), (_stored_blocks(matrix), v)
     )
-    return tree.cast(matrix._layout.multiply(blocks, v), dtype)
+    multiply = with_free_sharding(type(matrix._layout).multiply, v, matrix.shape[0])
+    return tree.cast(multiply(matrix._layout, blocks, v), dtype)
+
+
+def with_free_sharding(product: Callable[..., Array], v: Array, rows: int) -> Callable[..., Array]:
+    """Leaves the inside of a sparse product to the compiler where v is explicitly sharded."""
+    layout = jax.typeof(v).sharding
+    if not any(layout.spec):
+        return product
+    out = layout if rows == len(v) else layout.update(spec=jax.sharding.PartitionSpec())
+    return jax.sharding.auto_axes(product, axes=layout.mesh.explicit_axes, out_sharding=out)

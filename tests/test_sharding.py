@@ -1,0 +1,230 @@
+"""Linear solves on four simulated devices, and lowered for accelerators."""
+
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxcg
+from tests.problems import A2, assert_close, b2, tridiagonal, with_spectrum
+
+MODES = ["auto", "explicit", "shard_map"]
+SPECS = {"long": P("x"), "wide": P(None, "x"), "scalar": P()}
+
+
+def mesh_for(mode, devices=4):
+    kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
+    return jax.make_mesh((devices,), ("x",), (kind,), devices=jax.devices()[:devices])
+
+
+def inputs(n=16):
+    rng = np.random.default_rng(0)
+    shapes = {"long": (n,), "wide": (3, n), "scalar": ()}
+    weights = {name: 1 + 9 * rng.random(shape) for name, shape in shapes.items()}
+    return weights, {name: np.asarray(rng.normal(size=shape)) for name, shape in shapes.items()}
+
+
+def diagonal_solve(solver=jaxcg.cg, preconditioned=False, **options):
+    """The operator needs no communication, so every collective is the solver's own."""
+
+    def solve(weights, b, axis_name=None):
+        def A(v):
+            return jax.tree.map(jnp.multiply, weights, v)
+
+        def M(v):
+            return jax.tree.map(lambda w, x: x / jnp.sqrt(w), weights, v)
+
+        more = {"M": M if preconditioned else None, "axis_name": axis_name}
+        return solver(A, b, rtol=1e-12, **more, **options)
+
+    return solve
+
+
+@contextlib.contextmanager
+def sharded(mode, solve, *arguments, devices=4):
+    mesh = mesh_for(mode, devices)
+    placed = jax.device_put(arguments, ({k: NamedSharding(mesh, s) for k, s in SPECS.items()},) * 2)
+    with contextlib.nullcontext() if mode == "auto" else jax.set_mesh(mesh):
+        if mode == "shard_map":
+            yield jax.shard_map(lambda *a: solve(*a, "x"), out_specs=(SPECS, P())), placed
+        else:
+            yield solve, placed
+
+
+def with_gradient(solve):
+    def loss(*arguments):
+        x, info = solve(*arguments)
+        return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(x)), (x, info.residual_norm)
+
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+
+
+def innermost_all_reduces(text):
+    """The most all-reduces in a loop body that holds no further loop."""
+    bodies = set(re.findall(r"body=(%[\w.\-]+)", text))
+    blocks = [block for block in text.split("\n\n") if block.strip().split(" ")[0] in bodies]
+    assert blocks
+    return max(
+        len(re.findall(r" all-reduce(?:-start)?\(", b)) for b in blocks if " while(" not in b
+    )
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"preconditioned": True, "single_reduction": True},
+        {"reorthogonalize": 4, "on_failure": "nan"},
+    ],
+)
+def test_answers_and_derivatives_equal_those_of_one_device(mode, options):
+    solve = diagonal_solve(**options)
+    gradients, (x, _) = with_gradient(solve)(*inputs())
+    with sharded(mode, solve, *inputs()) as (run, placed):
+        program = with_gradient(run).lower(*placed).compile()
+        found_gradients, (found, _) = program(*placed)
+    assert_close((found_gradients, found), (gradients, x))
+    assert "all-gather" not in program.as_text()
+    for name, leaf in found.items():
+        assert leaf.sharding.is_equivalent_to(placed[1][name].sharding, leaf.ndim)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_truncation_and_history(mode):
+    solve = diagonal_solve(jaxcg.truncated_cg, radius=1.5, history=True, on_failure="raise")
+    x, info = solve(*inputs())
+    with sharded(mode, solve, *inputs()) as (run, placed):
+        found, found_info = jax.jit(run)(*placed)
+    assert_close(found, x)
+    np.testing.assert_allclose(found_info.history.residual_norm, info.history.residual_norm)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("single_reduction", [False, True])
+def test_collectives_in_an_iteration(mode, single_reduction):
+    solve = diagonal_solve(preconditioned=True, single_reduction=single_reduction)
+    with sharded(mode, solve, *inputs()) as (run, placed):
+        text = jax.jit(run).lower(*placed).compile().as_text()
+    assert innermost_all_reduces(text) == (1 if single_reduction else 2)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_memory_of_each_device_falls(mode):
+    def memory(devices):
+        with sharded(mode, diagonal_solve(), *inputs(4096), devices=devices) as (run, placed):
+            program = with_gradient(run).lower(*placed).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert memory(4) < memory(1) / 3
+
+
+@pytest.mark.parametrize("mode", ["auto", "explicit"])
+@pytest.mark.parametrize("kind", ["rows", "replicated", "banded", "scattered", "BCOO"])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_matrices(mode, kind, transform):
+    dense, b = with_spectrum(np.linspace(1, 9, 48))
+    if kind == "banded":
+        dense = tridiagonal(48, 3.0)
+    mesh = mesh_for(mode)
+    placed = jax.device_put(b, NamedSharding(mesh, P("x")))
+    if kind in ("rows", "replicated"):
+        A = jax.device_put(dense, NamedSharding(mesh, P("x") if kind == "rows" else P()))
+    else:
+        A = BCOO.fromdense(dense) if kind == "BCOO" else jaxcg.sparse(scipy.sparse.csr_array(dense))
+
+    def loss(t, A, b):
+        if kind == "BCOO":
+            scaled = BCOO((t * A.data, A.indices), shape=A.shape)
+        else:
+            scaled = t * A if isinstance(A, jax.Array) else A.with_values(t * A.values)
+        x = jaxcg.cg(scaled, b, b, rtol=1e-12)[0]
+        return x.sum(), x
+
+    with jax.set_mesh(mesh):
+        gradient, x = transform(jax.grad(loss, has_aux=True))(1.0, A, placed)
+    assert_close(x, np.linalg.solve(dense, b))
+    assert_close(gradient, -np.linalg.solve(dense, b).sum())
+    assert x.sharding.is_equivalent_to(placed.sharding, 1)
+
+
+def test_explicit_sharding_without_a_mesh_in_context():
+    b = jax.device_put(np.arange(8.0), NamedSharding(mesh_for("explicit"), P("x")))
+    for transform in (lambda f: f, jax.jit):
+        x = transform(lambda b: jaxcg.cg(lambda v: 2 * v, b)[0])(b)
+        assert_close(x, np.arange(8.0) / 2)
+        x = transform(jax.vmap(lambda b: jaxcg.cg(lambda v: 2 * v, b)[0]))(b)
+        assert_close(x, np.arange(8.0) / 2)
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("shared", ["nothing", "A", "b"])
+def test_a_sharded_batch_stays_parallel(mode, shared):
+    A = np.stack([with_spectrum(np.linspace(1, 9, 16), seed)[0] for seed in range(8)] * 256)
+    b = np.random.default_rng(0).normal(size=(2048, 16))
+    axes = [None if shared == name else 0 for name in "Ab"]
+    arguments = [x if axis == 0 else x[0] for x, axis in zip((A, b), axes, strict=True)]
+    mesh = mesh_for(mode)
+    layouts = [NamedSharding(mesh, P("x") if axis == 0 else P()) for axis in axes]
+
+    def run(solve, arguments, wrap=lambda f: f):
+        def loss(A, b):
+            x = wrap(jax.vmap(solve, axes))(A, b)
+            return jnp.sin(x).sum(), x
+
+        program = jax.jit(jax.grad(loss, (0, 1), has_aux=True)).lower(*arguments).compile()
+        return program(*arguments), program.as_text()
+
+    expected = run(jnp.linalg.solve, arguments)[0]
+    wrap = (lambda f: jax.shard_map(f, out_specs=P("x"))) if mode == "shard_map" else lambda f: f
+    placed = jax.device_put(arguments, layouts)
+    with contextlib.nullcontext() if mode == "auto" else jax.set_mesh(mesh):
+        found, text = run(lambda A, b: jaxcg.cg(A, b, rtol=1e-12)[0], placed, wrap)
+    assert_close(found, expected)
+    assert found[1].sharding.shard_shape(b.shape) == (512, 16)
+    assert "all-gather" not in text and "[2048,16" not in text
+
+
+@pytest.mark.parametrize("check_vma", [True, False])
+def test_an_operator_that_communicates(check_vma):
+    A, b = with_spectrum(np.linspace(1, 9, 16))
+
+    @jax.shard_map(mesh=mesh_for("auto"), in_specs=P("x"), out_specs=P("x"), check_vma=check_vma)
+    def solve(rows, b):
+        def product(v):
+            return rows @ lax.all_gather(v, "x", tiled=True)
+
+        return jaxcg.cg(product, b, rtol=1e-12, axis_name="x")[0]
+
+    def derivatives(solve):
+        return jax.jit(jax.value_and_grad(lambda A, b: jnp.sin(solve(A, b)).sum(), (0, 1)))(A, b)
+
+    assert_close(derivatives(solve), derivatives(jnp.linalg.solve))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowering_for_accelerators(platform):
+    def lowered(function, *arguments):
+        text = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+        assert "callback" not in text
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+        return text
+
+    def gradient(A, b):
+        return jax.grad(lambda b: jaxcg.cg(A, b, M=A, reorthogonalize=2)[0].sum())(b)
+
+    A, b = A2.astype("float32"), b2.astype("float32")
+    alone = lowered(gradient, A, b)
+    batch = lowered(jax.vmap(gradient), np.tile(A, (9000, 1, 1)), np.tile(b, (9000, 1)))
+    assert batch.count("stablehlo.while") == alone.count("stablehlo.while")  # No CPU schedule.
+    lowered(lambda A, b: jaxcg.truncated_cg(A, b, radius=1.0)[0], A, b)
+    lowered(lambda b: jaxcg.cg(scipy.sparse.csr_array(A), b)[0], b)

@@ -1,0 +1,117 @@
+"""`jaxcg.sparse` and sparse operators, against SciPy and dense products."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+
+import jaxcg
+from tests.problems import A2, assert_close, b2, tridiagonal, x2
+
+pytestmark = pytest.mark.usefixtures("strict")
+
+
+def scattered(shape, count, seed=0):
+    """Unsorted, with duplicates and empty rows."""
+    rng = np.random.default_rng(seed)
+    where = tuple(rng.integers(0, max(n, 1), count) for n in shape)
+    return scipy.sparse.coo_array((rng.normal(size=count), where), shape)
+
+
+def arrow(n):
+    matrix = scipy.sparse.lil_array((n, n))
+    matrix[0, :] = matrix[:, 0] = 1
+    matrix.setdiag(2 * n)
+    return matrix.tocsr()
+
+
+PATTERNS = {
+    "banded": scipy.sparse.csc_array(tridiagonal(30)),
+    "wide band": scipy.sparse.diags_array([1.0, 2.0], offsets=[1, 9], shape=(20, 31)).tocsr(),
+    "tall band": scipy.sparse.diags_array([1.0, 2.0], offsets=[-3, -1], shape=(31, 28)).tocsr(),
+    "few": scattered((50, 40), 12),
+    "many": scattered((9, 70), 900),
+    "complex": scattered((20, 20), 90) * (1 + 2j),
+    "dense row": arrow(100),
+    "no entries": scattered((4, 3), 0),
+    "no rows": scattered((0, 3), 0),
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_products_and_values(name):
+    matrix, rng = PATTERNS[name], np.random.default_rng(1)
+    packed, v = jaxcg.sparse(matrix), rng.normal(size=(matrix.shape[1], 3))
+    assert_close(packed @ v, matrix @ v)
+    np.testing.assert_array_equal(packed.values, matrix.data)
+    other = matrix.copy()
+    other.data = rng.normal(size=matrix.data.shape)
+    product = jax.jit(lambda A, values: A.with_values(values) @ v[:, 0])
+    assert_close(product(packed, other.data), other @ v[:, 0])
+
+
+def test_memory_follows_the_nonzeros():
+    matrix = arrow(3000)
+    assert sum(x.nbytes for x in jax.tree.leaves(jaxcg.sparse(matrix))) < 30 * matrix.nnz
+    b = np.ones(3000)
+    assert_close(matrix @ np.asarray(jaxcg.cg(matrix, b, rtol=1e-12)[0]), b)
+
+
+def test_untidy_scipy_input_is_left_alone():
+    data, indices = np.array([1, 3, 1, 3, 1]), np.array([1, 0, 0, 1, 0])
+    matrix = scipy.sparse.csr_matrix((data.copy(), indices.copy(), [0, 3, 5]), (2, 2))
+    assert_close(jaxcg.cg(matrix, b2)[0], x2)
+    np.testing.assert_array_equal([matrix.data, matrix.indices], [data, indices])
+
+
+@pytest.mark.parametrize("kind", [BCOO, BCSR])
+def test_padded_and_traced_jax_matrices(kind):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        matrix = kind.fromdense(jnp.asarray(A2), nse=7)
+    assert_close(jaxcg.cg(matrix, b2)[0], x2)
+    assert_close(jax.jit(lambda A: jaxcg.cg(A, b2)[0])(matrix), x2)
+    with pytest.raises(ValueError, match="concrete indices"):
+        jax.jit(jaxcg.sparse)(matrix)
+
+
+ROWS, COLUMNS = jnp.array([0, 0, 1, 1]), jnp.array([0, 1, 0, 1])
+BUILDERS = {
+    "BCOO": lambda values: BCOO((values, jnp.stack([ROWS, COLUMNS], 1)), shape=(2, 2)),
+    "BCSR": lambda values: BCSR((values, COLUMNS, jnp.array([0, 2, 4])), shape=(2, 2)),
+    "packed": jaxcg.sparse(scipy.sparse.csr_array(A2)).with_values,
+}
+
+
+@pytest.mark.parametrize("kind", BUILDERS)
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_gradient_in_the_stored_values(kind, transform):
+    gradient = jax.grad(lambda values: jaxcg.cg(BUILDERS[kind](values), b2)[0].sum())
+    expected = -np.array([2, 14, 3, 21]) / 121
+    assert_close(transform(gradient)(A2.ravel()), expected)
+    batch = np.stack([A2.ravel(), 2 * A2.ravel()])
+    assert_close(transform(jax.vmap(gradient))(batch), [expected, expected / 4])
+
+
+def test_a_gradient_step_on_the_pytree_keeps_the_pattern():
+    matrix = PATTERNS["banded"]
+    packed = jaxcg.sparse(arrow(30))
+    gradient = jax.grad(lambda A: (A @ jnp.ones(30)).sum(), allow_int=True)(packed)
+    moved = jax.tree.map(lambda x, g: x + g if x.dtype == float else x, packed, gradient)
+    assert_close(moved @ matrix.toarray(), (arrow(30) + (arrow(30) != 0)) @ matrix.toarray())
+
+
+def test_errors():
+    packed = jaxcg.sparse(PATTERNS["few"])
+    with pytest.raises(ValueError, match=r"expected \(40,\)"):
+        packed @ np.ones(50)
+    with pytest.raises(ValueError, match=r"values must have shape \(12,\)"):
+        packed.with_values(np.ones(3))
+    with pytest.raises(TypeError, match="SciPy sparse matrix"):
+        jaxcg.sparse(A2)
+    for column in (-1, 2):
+        broken = scipy.sparse.csr_array(A2)
+        broken.indices[0] = column
+        with pytest.raises(ValueError, match="index"):
+            jaxcg.sparse(broken)
