@@ -10,3 +10,7 @@ from jaxcg.linear.spectrum import spectrum
 from jaxcg.progress import ProgressBar
 from jaxcg.training.optimizer import hessian_free
 from jaxcg.training.state import HessianFreeState
+from jaxcg.linear.conjugate import conjugate_basis, conjugate_directions
+from jaxcg.linear.memory import Memory, empty_memory
+from jaxcg.linear.projected import projected_cg
+from jaxcg.linear.recycled import recycled_cg

@@ -2,12 +2,12 @@
 
 import contextlib
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
 from jax.tree_util import keystr
 
@@ -15,6 +15,7 @@ from jaxcg.core import checks, tree
 from jaxcg.core.loops import in_shard_map, varying_axes
 from jaxcg.core.tree import Vector
 from jaxcg.operators.products import conform, is_dense, is_matrix
+from jaxcg.operators.sharded import compiler_sharded
 from jaxcg.operators.sparse import entries
 
 
@@ -50,29 +51,31 @@ def square_size(A: Any, user: str) -> int:
     return shape[0]
 
 
-def host_matrix(A: Any, user: str) -> scipy.sparse.csr_array:
-    """A copy of a concrete matrix in double precision, without duplicates or stored zeros."""
+def host_entries(A: Any, user: str) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Concrete rows and columns, and values that are in double precision unless traced."""
     size = square_size(A, user)
-    if checks.is_traced(A):
-        raise TypeError(
-            f"{user} is built on the host, so A cannot be traced. Build it outside jit, grad "
-            "and vmap, from a matrix like those to be solved, and pass it in."
-        )
+    A = lax.stop_gradient(A) if checks.is_traced(A) else A
     with jax.ensure_compile_time_eval():
         if is_dense(A):
-            rows, columns = np.nonzero(np.asarray(A))
-            values = np.asarray(A)[rows, columns]
+            A = A if checks.is_traced(A) else np.asarray(A)
+            rows, columns = np.nonzero(np.ones(A.shape, bool) if checks.is_traced(A) else A)
+            values = A[rows, columns]
         else:
-            rows, columns, values = map(np.asarray, entries(A))
-    inside = (rows < size) & (columns < size)
-    values = values[inside].astype(complex if np.iscomplexobj(values) else float)
-    if not np.isfinite(values).all():
-        raise ValueError(f"{user} needs a finite matrix, but A holds NaN or infinity.")
-    index = rows[inside].astype(np.int32), columns[inside].astype(np.int32)
-    matrix = scipy.sparse.csr_array((values, index), (size, size))
-    matrix.eliminate_zeros()
-    refuse_nonpositive(matrix.diagonal().real, "diagonal entry", user)
-    return matrix
+            rows, columns, values = entries(A)
+    if checks.is_traced((rows, columns)):
+        raise TypeError(
+            f"{user} reads the pattern of A on the host, so its indices cannot be traced. "
+            "Build it outside jit and vmap and pass it in."
+        )
+    rows, columns = np.asarray(rows), np.asarray(columns)
+    inside = np.flatnonzero((rows < size) & (columns < size))
+    if checks.is_traced(values):
+        values = fixed(values)
+    else:
+        values = np.asarray(values, complex if np.iscomplexobj(values) else float)
+        if not np.isfinite(values[inside]).all():
+            raise ValueError(f"{user} needs a finite matrix, but A holds NaN or infinity.")
+    return rows[inside].astype(np.int32), columns[inside].astype(np.int32), values[inside]
 
 
 def stored_dtype(A: Any) -> np.dtype:
@@ -111,15 +114,41 @@ def as_columns(v: Any, size: int) -> Array:
     return checks.as_inexact(v, "v")
 
 
-def random_signs(key: Array, like: Vector, axes: tuple[Any, ...]) -> Vector:
-    """A vector of independent signs, typed and sharded as `like`."""
+def random_like(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:
+    """Independent entries between -1 and 1, typed and sharded as `like`."""
     leaves, structure = jax.tree.flatten(like)
 
     def draw(key: Array, x: Array) -> Array:
         for axis in axes:
+            # Copies of a leaf must agree, and shards of one must differ.
             if axis in varying_axes(x) or not varying_axes(lax.axis_index(axis)):
                 key = jax.random.fold_in(key, lax.axis_index(axis))
-        return jax.random.rademacher(key, x.shape, np.int8)
+        if tree.is_complex(x):
+            return lax.complex(*jax.random.uniform(key, (2, *x.shape), np.float32, -1, 1))
+        return jax.random.uniform(key, x.shape, np.float32, -1, 1)
 
     keys = jax.random.split(key, len(leaves))
     return conform(structure.unflatten(map(draw, keys, leaves)), like)
+
+
+class MatrixPreconditioner(Preconditioner):
+    """One that is built from the entries of a matrix, and so acts on a flat array."""
+
+    size: int
+    dtype: np.dtype
+
+    def _apply(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, v: Vector) -> Vector:
+        return _apply_to_columns(self, as_columns(v, self.size))
+
+
+@jax.jit
+def _apply_to_columns(M: MatrixPreconditioner, v: Array) -> Array:
+    def apply(M: MatrixPreconditioner, v: Array) -> Array:
+        return M._apply(v) if v.ndim == 1 else jax.vmap(M._apply, 1, 1)(v)
+
+    wide = tree.cast(v, tree.common_dtype(v.dtype, M.dtype))
+    result = compiler_sharded(apply, jax.typeof(v).sharding.spec, M, wide)
+    return tree.cast(result, tree.complex_dtype(v.dtype) if tree.is_complex(result) else v.dtype)

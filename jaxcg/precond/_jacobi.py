@@ -120,7 +120,8 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
 
         def probe(sums: Any) -> Any:
             number, signed, absolute = sums
-            z = _common.random_signs(jax.random.fold_in(key, number), like, space.axes)
+            z = _common.random_like(jax.random.fold_in(key, number), like, space.axes)
+            z = tree.cast_like(jax.tree.map(lambda x: jnp.where(x.real < 0, -1, 1), z), like)
             sample = jax.tree.map(lambda z, y, s: (z * y).real / s, z, A(_times(root, z)), root)
             size = jax.tree.map(jnp.abs, sample)
             share = 1 / count

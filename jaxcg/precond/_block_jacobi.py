@@ -1,0 +1,102 @@
+"""`jaxcg.precond.block_jacobi`."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jaxcg.core import checks, tree
+from jaxcg.core.tree import record, static
+from jaxcg.operators.products import is_dense
+from jaxcg.operators.sharded import compiler_sharded
+from jaxcg.operators.sparse import entries
+from jaxcg.precond import _common
+from jaxcg.precond._common import MatrixPreconditioner, fixed
+
+_MOST_UNROLLED = 8  # Up to here a fused sum beats a batch of tiny matrix products.
+
+
+@record
+class BlockJacobi(MatrixPreconditioner):
+    """Multiplies by the inverses of diagonal blocks."""
+
+    inverses: Array  # (blocks, width, width)
+    size: int = static()
+    dtype: np.dtype = static()
+
+    def _apply(self, v: Array) -> Array:
+        count, width, _ = self.inverses.shape
+        inverses = tree.cast(self.inverses, v.dtype)
+        parts = jnp.pad(v, (0, count * width - self.size)).reshape(count, width)
+        if width <= _MOST_UNROLLED:
+            terms = (inverses[:, :, j] * parts[:, j, None] for j in range(width))
+            result = functools.reduce(operator.add, terms)
+        else:
+            result = jnp.einsum("kij,kj->ki", inverses, parts, precision="highest")
+        return result.ravel()[: self.size]
+
+
+def block_jacobi(A: Any, size: int) -> BlockJacobi:
+    """The inverses of the diagonal blocks of A. It may be built under `jit` and `vmap`.
+
+    A block that is not positive definite raises an error that names it. Where it is
+    traced, the solve reports `BAD_PRECONDITIONER` instead.
+
+    Args:
+        A: A dense or sparse matrix.
+        size: The number of rows in a block. The last block may have fewer.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> A = jnp.array([[4.0, 1.0, 0.0], [1.0, 3.0, 0.0], [0.0, 0.0, 2.0]])
+    >>> int(jaxcg.cg(A, jnp.ones(3), M=jaxcg.precond.block_jacobi(A, 2))[1].iterations)
+    1
+    """
+    total = _common.square_size(A, "block_jacobi")
+    width = min(checks.as_count(size, "size", 1), total)
+    with _common.eagerly(A):
+        inverses, diagonal, failed = _invert(_read_blocks(A, total, width), total)
+    _common.refuse_nonpositive(diagonal, "diagonal entry", "block_jacobi")
+    if not checks.is_traced(failed) and np.any(failed):
+        first = int(np.argmax(failed)) * width
+        raise ValueError(
+            f"block_jacobi needs a positive definite A, but the block of rows {first} to "
+            f"{min(first + width, total) - 1} is not, in {inverses.dtype}."
+        )
+    return BlockJacobi(inverses, total, inverses.dtype)
+
+
+def _read_blocks(A: Any, total: int, width: int) -> Array:
+    count = -(-total // width)
+
+    def from_dense(A: Array) -> Array:
+        index = np.arange(count * width, dtype=np.int32).reshape(count, width)
+        return A.at[index[:, :, None], index[:, None, :]].get(mode="fill", fill_value=0)
+
+    if is_dense(A):
+        return compiler_sharded(from_dense, PartitionSpec(), fixed(A))
+    rows, columns, values = entries(A)
+    values = fixed(values)
+    inside = (rows // width == columns // width) & (rows < total) & (columns < total)
+    blocks = jnp.zeros((count, width, width), values.dtype)
+    index = rows // width, rows % width, columns % width
+    return blocks.at[index].add(jnp.where(inside, values, 0), mode="drop")
+
+
+@functools.partial(jax.jit, static_argnames="total")
+def _invert(blocks: Array, total: int) -> tuple[Array, Array, Array]:
+    count, width, _ = blocks.shape
+    identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
+    padding = jnp.arange(count * width).reshape(count, width, 1) >= total
+    blocks = jnp.where(padding, identity, blocks)
+    factor = lax.linalg.cholesky(blocks)
+    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    inverses = jnp.einsum("kji,kjl->kil", root.conj(), root, precision="highest")
+    failed = ~jnp.isfinite(inverses).all((1, 2))
+    # A zero M reads as a bad preconditioner; a NaN in A is left to show as one.
+    inverses = jnp.where(failed.any() & jnp.isfinite(blocks).all(), 0, inverses)
+    return inverses, jnp.diagonal(blocks, 0, 1, 2).real.ravel()[:total], failed

@@ -1,0 +1,158 @@
+"""`jaxcg.precond.fsai`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxcg.core import checks
+from jaxcg.core.tree import record, static
+from jaxcg.operators.sparse import SparseMatrix, sparse
+from jaxcg.precond import _common
+from jaxcg.precond._common import MatrixPreconditioner
+
+Pattern = scipy.sparse.csr_array
+
+# Rows are padded to these lengths and solved in batches. The last bounds a row's cost.
+_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_BATCH_ENTRIES = 2**22
+_NEGLIGIBLE = 0.02  # Of a row's diagonal entry, for a matrix scaled to a unit diagonal.
+
+
+@record
+class Fsai(MatrixPreconditioner):
+    """Multiplies by G^H G."""
+
+    factor: SparseMatrix
+    adjoint: SparseMatrix
+    size: int = static()
+    dtype: np.dtype = static()
+
+    def _apply(self, v: Array) -> Array:
+        # Without the barrier XLA may recompute G v for each entry that reads it.
+        return self.adjoint @ jax.lax.optimization_barrier(self.factor @ v)
+
+
+def fsai(A: Any, *, power: int = 1) -> Fsai:
+    """A factored sparse approximate inverse G^H G, applied by two sparse products.
+
+    G is lower triangular, and each of its rows solves a small system taken from A, so
+    that G A G^H is near the identity. The pattern of A must be concrete. Its values may
+    be traced; a row that shows A not to be positive definite then makes the solve report
+    `BAD_PRECONDITIONER`, where otherwise it raises an error.
+
+    Args:
+        A: A sparse or dense Hermitian matrix.
+        power: G has the pattern of this power of A, up to 64 entries in a row.
+
+    >>> import jax.numpy as jnp, scipy.sparse, jaxcg
+    >>> A = scipy.sparse.csr_array([[4.0, 1.0], [1.0, 3.0]])
+    >>> int(jaxcg.cg(A, jnp.ones(2), M=jaxcg.precond.fsai(A))[1].iterations)
+    1
+    """
+    power = checks.as_count(power, "power", 1)
+    rows, columns, values = _common.host_entries(A, "fsai")
+    size, traced = A.shape[0], checks.is_traced(values)
+    places, values = _index_entries(rows, columns, values, size)
+    diagonal = values[places.diagonal()].real
+    _common.refuse_nonpositive(diagonal, "diagonal entry", "fsai")
+
+    # Scaled to a unit diagonal, where entries can be compared.
+    root = diagonal**-0.5
+    stored = places.tocoo()
+    weights = (root[stored.row] * root[stored.col]).astype(values.dtype)
+    values = (jnp if traced else np).pad(values[1:] * weights, (1, 0))
+    strength = 1 / (1.0 + abs(stored.row - stored.col)) if traced else abs(values[1:])
+    pattern = _choose_pattern(Pattern((strength, stored.coords), stored.shape), power)
+    factor, pivots = _solve_rows(pattern, places, values)
+    _common.refuse_nonpositive(pivots, "the pivot of row", "fsai")
+    if not traced:
+        # Small entries cost as much as large ones. Without them the rest are found anew.
+        own = np.repeat(factor[pattern.indptr[1:] - 1].real, np.diff(pattern.indptr))
+        pattern.data = 1.0 * (abs(factor) >= _NEGLIGIBLE * own)
+        if not pattern.data.all():
+            pattern.eliminate_zeros()
+            factor, pivots = _solve_rows(pattern, places, values)
+
+    dtype = _common.stored_dtype(A)
+    factor = (factor * root[pattern.indices].astype(factor.dtype)).astype(dtype)
+    if traced:
+        factor = _common.zero_if_any_nonpositive((diagonal, pivots), factor)
+    lower = pattern.tocoo()
+    with _common.eagerly(factor):
+        packed = sparse(lower).with_values(factor), sparse(lower.T).with_values(factor.conj())
+    return Fsai(*packed, size, dtype)
+
+
+def _index_entries(
+    rows: np.ndarray, columns: np.ndarray, values: Any, size: int
+) -> tuple[Pattern, Any]:
+    """The values with duplicates summed and a zero in front, and a matrix of their places."""
+    keys, merged = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
+    places = Pattern((np.arange(1, len(keys) + 1), np.divmod(keys, size)), (size, size))
+    if checks.is_traced(values):
+        return places, jax.ops.segment_sum(values, merged + 1, len(keys) + 1)
+    sums = np.zeros(len(keys) + 1, values.dtype)
+    np.add.at(sums, merged + 1, values)
+    return places, sums
+
+
+def _choose_pattern(strength: Pattern, power: int) -> Pattern:
+    """The strongest couplings below the diagonal. Each row ends with its diagonal entry."""
+    strength.eliminate_zeros()
+    reach = strength
+    for _ in range(power - 1):
+        # Trimmed first, since one dense row would make the whole product dense.
+        reach = _strongest(reach, 2 * _WIDTHS[-1]) @ _strongest(strength, 2 * _WIDTHS[-1]) + reach
+    below = _strongest(Pattern(scipy.sparse.tril(reach, -1)), _WIDTHS[-1] - 1)
+    pattern = Pattern(below + scipy.sparse.eye_array(strength.shape[0]))
+    pattern.sort_indices()
+    return pattern
+
+
+def _strongest(strength: Pattern, most: int) -> Pattern:
+    lengths = np.diff(strength.indptr)
+    if lengths.max() <= most:
+        return strength
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    order = np.lexsort((-strength.data, rows))
+    kept = order[np.arange(len(rows)) - strength.indptr[rows] < most]
+    return Pattern((strength.data[kept], (rows[kept], strength.indices[kept])), strength.shape)
+
+
+def _solve_rows(pattern: Pattern, places: Pattern, values: Any) -> tuple[Any, Any]:
+    """The entries of G in the order of `pattern`, and the pivot of each row."""
+    xp: Any = jnp if checks.is_traced(values) else np
+    lengths = np.diff(pattern.indptr)
+    classes = np.searchsorted(_WIDTHS, lengths)
+    solutions, positions = [], []
+    for each in np.unique(classes):
+        width, members = _WIDTHS[each], np.flatnonzero(classes == each)
+        for rows in np.array_split(members, -(-len(members) * width**2 // _BATCH_ENTRIES)):
+            position = pattern.indptr[rows + 1, None] + np.arange(-width, 0)  # Padded in front.
+            used = position >= pattern.indptr[rows, None]
+            columns = pattern.indices[np.where(used, position, 0)]
+            pairs = used[:, :, None] & used[:, None, :]
+            i, j = np.broadcast_arrays(columns[:, :, None], columns[:, None, :])
+            index = np.zeros(pairs.shape, np.int32)
+            index[pairs] = places[i[pairs], j[pairs]]
+            identity = np.eye(width, dtype=values.dtype)[None]
+            systems = xp.where(pairs, values[index], identity)
+            last = np.broadcast_to(identity[..., -1:], (len(rows), width, 1))
+            try:
+                solutions.append(xp.linalg.solve(systems, last).ravel()[np.flatnonzero(used)])
+            except np.linalg.LinAlgError:
+                row = rows[np.argmin(abs(np.linalg.det(systems)))]
+                raise ValueError(
+                    f"fsai needs a positive definite A, but the pivot of row [{row}] is 0."
+                ) from None
+            positions.append(position[used])
+    solved = xp.concatenate(solutions)[np.argsort(np.concatenate(positions))]
+    own = solved[pattern.indptr[1:] - 1].real
+    with np.errstate(all="ignore"):  # The caller reports bad pivots.
+        pivots = xp.where(xp.isfinite(own), 1 / own, 0)
+        roots = xp.sqrt(pivots)[np.repeat(np.arange(len(lengths)), lengths)]
+        return solved.conj() * roots.astype(solved.dtype), pivots

@@ -1,0 +1,128 @@
+"""`jaxcg.precond.nystrom`."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcg.core import checks, tree
+from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged
+from jaxcg.core.tree import Vector, record, static
+from jaxcg.operators.products import conform, is_matrix, stage_operands
+from jaxcg.precond import _common
+from jaxcg.precond._common import Preconditioner
+
+_NOISE = 4  # Eigenvalues of a Gram matrix below this many epsilons of the largest are rounding.
+
+
+@record
+class Nystrom(Preconditioner):
+    """Multiplies by S S / level, where S shrinks each eigenvector by its `damping`.
+
+    As a square it stays positive definite when rounding spoils their orthogonality.
+    """
+
+    eigenvectors: Vector  # Stacked.
+    damping: Array
+    level: Array  # Where the largest eigenvalues end up.
+    space: Space = static()
+    complex_linear: bool = static()
+
+    def __call__(self, v: Vector) -> Vector:
+        v = checks.as_vector(v, "v")
+        like = jax.eval_shape(lambda: tree.row(self.eigenvectors, 0))
+        if getattr(like, "ndim", None) == 1 and _common.as_columns(v, len(like)).ndim == 2:
+            return jax.vmap(self, 1, 1)(v)
+        checks.check_like(v, "v", like, "like")
+        if tree.is_complex(v) and not tree.is_complex(like):
+            parts = (self(jax.tree.map(part, v)) for part in (jnp.real, jnp.imag))
+            return jax.tree.map(
+                lambda x, a, b: lax.complex(a, b) if tree.is_complex(x) else a, v, *parts
+            )
+        result = tree.cast_like(v, like)
+        for _ in range(2):
+            overlaps = self.space.project(self.eigenvectors, result, self.complex_linear)
+            weights = tree.cast(self.damping, overlaps.dtype) * overlaps
+            result = tree.subtract(result, tree.combine(weights, self.eigenvectors))
+        return tree.scale(1 / self.level, result)
+
+
+def nystrom(
+    K: Any,
+    like: Vector,
+    *,
+    rank: int,
+    shift: ArrayLike,
+    key: Array,
+    axis_name: Hashable | None = None,
+) -> Nystrom:
+    """A preconditioner for K + shift I, from a randomised low-rank sketch of K.
+
+    It suits kernel and curvature matrices, whose eigenvalues fall quickly. It costs one
+    batch of `rank` products and as many vectors, and may be built under `jit` and `grad`.
+
+    Args:
+        K: A positive semidefinite function or matrix, without the shift.
+        like: A vector of the kind that K takes.
+        rank: The size of the sketch; at best, the number of eigenvalues above `shift`.
+        shift: The multiple of the identity. It may be traced.
+        key: A PRNG key.
+        axis_name: The `shard_map` axis, or axes, over which vectors are split.
+
+    >>> import jax, jax.numpy as jnp, jaxcg
+    >>> t = jnp.linspace(0, 1, 200)
+    >>> K = jnp.exp(-50 * (t[:, None] - t[None, :]) ** 2)
+    >>> M = jaxcg.precond.nystrom(K, t, rank=30, shift=0.1, key=jax.random.key(0))
+    >>> x, info = jaxcg.cg(lambda v: K @ v + 0.1 * v, t, M=M, rtol=1e-3)
+    >>> bool(info.converged), int(info.iterations) < 5
+    (True, True)
+    """
+    if K is None:
+        raise TypeError("K must be a function or a matrix, got None.")
+    like, space = checks.as_vector(like, "like"), Space.over(axis_name)
+    if is_matrix(K) and getattr(like, "ndim", None) == 2:
+        like = like[:, 0]  # A matrix treats all columns alike.
+    rank = min(checks.as_count(rank, "rank", 1), space.size(like))
+    shift = checks.as_tolerance(shift, "shift", tree.scalar_dtype(like))
+    operands = stage_operands({"K": K}, like, b_name="like")
+    inputs = lax.stop_gradient((operands.products["K"], operands.b, shift))
+    return _sketch(*inputs, key, rank, space, is_matrix(K))
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "space", "complex_linear"))
+def _sketch(
+    K: Staged, like: Vector, shift: Array, key: Array, rank: int, space: Space, complex_linear: bool
+) -> Nystrom:
+    """With Y = K P for random P, K is near Y (P^H Y)^-1 Y^H.
+
+    Only Gram matrices are factored: they are small, and need no vector in one place.
+    """
+    noise = _NOISE * tree.epsilon(like)
+    tiny = jnp.finfo(shift.dtype).tiny  # Keeps K = 0 from dividing by zero.
+    probes = jax.vmap(lambda k: _common.random_like(k, like, space.axes))(
+        jax.random.split(key, rank)
+    )
+    images = jax.vmap(lambda v: conform(K(v), like))(probes)
+    exponent = tree.exponent(space.max_abs(images))
+    images = tree.shift(images, -exponent)
+
+    def whitened(gram: Array, stack: Vector) -> tuple[Array, Vector]:
+        values, vectors = jnp.linalg.eigh(gram)
+        # Raising what is lost in rounding can only lower the approximation.
+        raised = jnp.maximum(abs(values), jnp.maximum(noise * abs(values).max(), tiny))
+        return values, tree.combine(tree.scale_rows(lax.rsqrt(raised), vectors.T), stack)
+
+    _, root = whitened(space.gram(probes, images, complex_linear), images)
+    values, eigenvectors = whitened(space.gram(root, root, complex_linear), root)
+
+    values = tree.shift(jnp.maximum(values, 0), exponent)
+    shifted = values + jnp.maximum(shift, 0)
+    level = jnp.maximum(shifted[0], noise * values[-1])
+    level = jnp.where(level == 0, 1, level)
+    damping = 1 - jnp.sqrt(level / jnp.maximum(shifted, level))
+    return Nystrom(eigenvectors, damping, level, space, complex_linear)
