@@ -91,8 +91,19 @@ def sparse(matrix: Any) -> SparseMatrix:
         places[inside] = own_places
         empty = SparseMatrix((), layout, jnp.asarray(places), shape)
         if not checks.is_traced(values):
-            return empty.with_values(values)
+            return dataclasses.replace(empty, _blocks=_spread_on_host(layout, places, values))
     return empty.with_values(values)
+
+
+def _spread_on_host(layout: Diagonals | Slots, places: np.ndarray, values: Any) -> Blocks:
+    """`_spread` with nothing to compile, which also works inside `shard_map`."""
+    values = np.asarray(values)
+    inexact = jnp.issubdtype(values.dtype, jnp.inexact)
+    ends = np.cumsum([math.prod(shape) for shape in layout.block_shapes])
+    flat = np.zeros(ends[-1] + 1, jax.dtypes.canonicalize_dtype(values.dtype if inexact else float))
+    np.add.at(flat, places, values.astype(flat.dtype))
+    parts = map(np.reshape, np.split(flat, ends)[:-1], layout.block_shapes)
+    return tuple(map(jnp.asarray, parts))
 
 
 def is_sparse(matrix: Any) -> bool:
