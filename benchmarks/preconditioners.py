@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 import jaxcg
 from benchmarks import harness
@@ -48,6 +49,11 @@ def amg() -> None:
         lambda b: jax.scipy.sparse.linalg.cg(harness.poisson_stencil, b, tol=1e-8)[0].ravel(),
         jnp.asarray(b).reshape(side, side),
     )[0]
+    runs["JAX's cg, BCOO"] = compiled(
+        lambda A, b: jax.scipy.sparse.linalg.cg(lambda v: A @ v, b, tol=1e-8)[0],
+        BCOO.from_scipy_sparse(matrix),
+        jnp.asarray(b),
+    )[0]
     results, times = in_turns(runs, 3)
     table = Table(f"{side**2} unknowns", "solve s", "time / jaxcg's", "set-up s", "residual")
     for name, x in results.items():
@@ -56,11 +62,12 @@ def amg() -> None:
     print(f"\njaxcg compiles in {compiling:.2g} s.")
 
     table = Table("unknowns", "iterations", "solve s", "set-up s", "compile s", "residual")
-    for side in (128, 512, 1582):
+    for side in (128, 500, 1582):
         matrix = harness.poisson_matrix(side)
         b = jnp.asarray(np.random.default_rng(0).normal(size=side**2))
         M, building = timed(lambda matrix=matrix: precond.amg(matrix))
         run, compiling = compiled(solve, jaxcg.sparse(matrix), M, b)
+        run()[0].block_until_ready()
         (x, info), seconds = timed(run)
         residual = relative_residual(matrix, x, b)
         table.row(side**2, int(info.iterations), seconds, building, compiling, residual)

@@ -53,7 +53,7 @@ def test_dependent_and_bad_vectors_are_reported():
 
 def test_statuses_by_lane():
     matrices = np.stack([np.eye(2), A2, np.diag([1.0, -1.0]), np.nan * A2])
-    x, info = jax.vmap(lambda A: jaxcg.conjugate_directions(A, b2, np.eye(2)))(matrices)
+    x, info = jax.jit(jax.vmap(lambda A: jaxcg.conjugate_directions(A, b2, np.eye(2))))(matrices)
     names = "CONVERGED", "MAX_ITERATIONS", "NONPOSITIVE_CURVATURE", "NONFINITE"
     assert info.status.tolist() == [Status[name] for name in names]
     assert_close(x[:3], [[1, 2], [1 / 4, 7 / 12], [1, 0]])

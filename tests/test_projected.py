@@ -28,6 +28,7 @@ def problem(seed=0, dtype=np.float64):
     return A - 5 * C.conj().T @ C, b, C, d
 
 
+@jax.jit
 def dense(A, b, C, d):
     whole = jnp.block([[A, C.conj().T], [C, jnp.zeros((len(d), len(d)), A.dtype)]])
     solution = jnp.linalg.solve(whole, jnp.concatenate([b, d]))
@@ -171,6 +172,15 @@ def test_scale_changes_nothing_in_float32(size):
     x, info = solve(A * np.float32(size), b * np.float32(size), rows[:, None] * C, rows * d, 1e-5)
     assert info.converged
     assert_close((x, info.multipliers * rows / size), dense(A, b, C, d), 1e-4)
+
+
+def test_the_scale_of_G_changes_nothing_in_float32():
+    A, b, C, d = problem(dtype=np.float32)
+    run = jax.jit(lambda G, t: jaxcg.projected_cg(A, t * b, C, t * d, G=G * (1 + b**2)))
+    for G, t in np.float32([[1e-30, 1e25], [1e30, 1e-25]]):
+        x, info = run(G, t)
+        assert info.converged
+        assert_close(x / t, dense(A, b, C, d)[0], 1e-3)
 
 
 def test_degenerate_sizes_and_sides():

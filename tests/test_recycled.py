@@ -83,15 +83,15 @@ def test_complex_pytrees_on_top_of_a_preconditioner(strict):
     @jax.jit
     def solve(b, memory):
         def product(v):
-            return jnp.split(A @ jnp.concatenate(v), [3])
+            return jnp.split(1e200 * A @ jnp.concatenate(v), [3])
 
-        M = jaxcg.precond.jacobi(np.split(np.diag(A), [3]))
+        M = jaxcg.precond.jacobi(np.split(1e-200 * np.diag(A), [3]))
         return jaxcg.recycled_cg(product, jnp.split(b, [3]), memory, M=M, rtol=1e-9)
 
     _, info = solve(b, jaxcg.empty_memory(np.split(b, [3]), 16))
     x, info = solve(1j * b[::-1], info.memory)
     assert info.iterations <= 2
-    assert_close(np.concatenate(x), np.linalg.solve(A, 1j * b[::-1]), 1e-8)
+    assert_close(1e200 * np.concatenate(x), np.linalg.solve(A, 1j * b[::-1]), 1e-8)
 
 
 def test_derivatives_through_a_scan_pass_the_memory_by():

@@ -1,6 +1,7 @@
 """`jaxcg.conjugate_basis` and `jaxcg.conjugate_directions`."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxcg.core import checks, tree
 from jaxcg.core.info import History, LinearInfo
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.core.tree import Vector
 from jaxcg.linear.memory import as_stack, has_phase, slots
@@ -39,7 +41,11 @@ def conjugate_basis(A: Any, vectors: Vector, *, axis_name: Hashable | None = Non
     """
     vectors, space = as_stack(vectors, "vectors"), Space.over(axis_name)
     operands = _stage(A, tree.row(vectors, 0), None, "a row of vectors")
-    product, like = operands.products["A"], operands.b
+    inputs = operands.products["A"], operands.b, vectors
+    return operands.narrow(_run(_gram_schmidt, inputs, space))
+
+
+def _gram_schmidt(product: Staged, like: Vector, vectors: Vector, space: Space) -> Vector:
     phase, small = has_phase(like), tree.epsilon(like) ** 0.75
 
     def norm(v: Vector) -> Array:
@@ -64,7 +70,7 @@ def conjugate_basis(A: Any, vectors: Vector, *, axis_name: Hashable | None = Non
     count = slots(vectors)
     empty = tree.stack_like((like, like), count)
     (D, _), spoilt = lax.scan(extend, empty, (lax.iota(np.int32, count), vectors))
-    return operands.narrow(tree.nan_where(spoilt, D))
+    return tree.nan_where(spoilt, D)
 
 
 def conjugate_directions(
@@ -105,15 +111,30 @@ def conjugate_directions(
     reporting = Reporting.of("jaxcg.conjugate_directions", history, None, on_failure, count, count)
     with jax.numpy_dtype_promotion("standard"):
         operands = _stage(A, b, tree.add(x0, tree.row(D, 0)), "b")  # Either may make x complex.
-    product, b = operands.products["A"], operands.b
-    x0, given = conform(x0, b), jax.vmap(lambda d: conform(d, b))(D)
+    inputs = operands.products["A"], operands.b, x0, D, rtol, atol
+    x, info = _run(_take_steps, inputs, space, operands.dtypes, reporting)
+    x = operands.narrow(x)
+    return reporting.enforce(info.status, x, info) if on_failure == "raise" else (x, info)
 
+
+def _take_steps(
+    product: Staged,
+    b: Vector,
+    x0: Vector,
+    D: Vector,
+    rtol: Array,
+    atol: Array,
+    space: Space,
+    dtypes: tuple[np.dtype, ...],
+    reporting: Reporting,
+) -> tuple[Vector, LinearInfo]:
+    count, x0, given = slots(D), conform(x0, b), jax.vmap(lambda d: conform(d, b))(D)
     D = jax.vmap(lambda d: _near_one(d, space))(given)
     AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(x0))
     sizes = jax.vmap(space.norm)(lax.stop_gradient(D))
     phase = has_phase(b)
     lengths, steps = _step_lengths(space.gram(D, AD, phase), space.project(D, r0, phase), sizes)
-    x = tree.round_to(tree.add(x0, tree.combine(lengths, D)), operands.dtypes)
+    x = tree.round_to(tree.add(x0, tree.combine(lengths, D)), dtypes)
 
     norm, first, reference = (
         space.norm(lax.stop_gradient(v)) for v in (tree.subtract(b, product(x)), r0, b)
@@ -126,7 +147,7 @@ def conjugate_directions(
         otherwise=Status.MAX_ITERATIONS,
     )
     records = None
-    if history:
+    if reporting.rows:
         start, changes = lax.stop_gradient(((x0, r0), (D, tree.scale(-1, AD))))
         lengths = lax.stop_gradient(lengths)
         iterates, residuals = jax.tree.map(_running_sums, start, tree.scale_rows(lengths, changes))
@@ -137,10 +158,9 @@ def conjugate_directions(
             x=iterates,
         )
         records = tree.nan_where(lax.iota(np.int32, count + 1) > steps, records)
-    lost = is_status(status, Status.NONFINITE) | ((status != 0) & (on_failure == "nan"))
-    x = operands.narrow(tree.scale(jnp.where(lost, jnp.nan, 1), x))  # Spoils derivatives too.
-    info = LinearInfo(status, steps, norm, records)
-    return reporting.enforce(status, x, info) if on_failure == "raise" else (x, info)
+    lost = is_status(status, Status.NONFINITE) | ((status != 0) & (reporting.on_failure == "nan"))
+    x = tree.scale(jnp.where(lost, jnp.nan, 1), x)  # A product spoils derivatives too.
+    return x, LinearInfo(status, steps, norm, records)
 
 
 def _step_lengths(gram: Array, slopes: Array, sizes: Array) -> tuple[Array, Array]:
@@ -170,6 +190,18 @@ def _running_sums(start: Array, changes: Array) -> Array:
 
 def _near_one(v: Vector, space: Space) -> Vector:
     return tree.shift(v, -tree.exponent(space.max_abs(lax.stop_gradient(v))))
+
+
+def _run(function: Callable[..., Any], inputs: tuple[Any, ...], *settings: Hashable) -> Any:
+    # Eager calls share one compilation. A cache keyed on `Staged` must not be differentiated.
+    if checks.is_traced(inputs):
+        return function(*inputs, *settings)
+    return _compiled(function, inputs, settings)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _compiled(function: Callable[..., Any], inputs: Any, settings: Any) -> Any:
+    return function(*inputs, *settings)
 
 
 def _stage(A: Any, like: Vector, other: Vector, name: str) -> Operands:

@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 
 from jaxcg.core import checks, tree
 from jaxcg.core.loops import vary, varying_axes
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector
+from jaxcg.linear.balanced import Balanced
 from jaxcg.operators.products import conform, is_dense, is_matrix, matrix_product
-from jaxcg.operators.sharded import compiler_sharded
 
 _BATCH_ENTRIES = 2**22  # Of the rows of C that are held as dense vectors at one time.
 
@@ -52,7 +51,9 @@ def as_constraint_map(C: Any, like: Vector, space: Space) -> Callable[[Vector], 
     product = matrix_product(C, "C")
 
     def scattered(x: Array) -> Array:
-        local = compiler_sharded(product, PartitionSpec(), x)
+        local = product(x)
+        if any(jax.typeof(local).sharding.spec):
+            local = jax.sharding.reshard(local, jax.typeof(local).sharding.update(spec=jax.P()))
         return lax.psum(local, space.axes) if space.axes else local
 
     return scattered
@@ -71,15 +72,14 @@ class Constraints(NamedTuple):
 
     C: Staged
     adjoint: Staged
-    M: Staged | None
-    gain: Array  # Brings M to about one.
+    M: Balanced | None
     row_norms: Array
     row_scales: Array  # What takes each row to unit length in the metric.
     root: Array  # T, for the scaled rows.
     definite: Array  # False if M has shown that it is not positive definite.
 
     def metric(self, r: Vector) -> Vector:
-        return r if self.M is None else tree.scale(self.gain, self.M(r))
+        return r if self.M is None else self.M(r)
 
     def solve(self, values: Array) -> Array:
         """S^+ values."""
@@ -96,7 +96,9 @@ class Constraints(NamedTuple):
 
     def correction(self, x: Vector, d: Array) -> Vector:
         """The shortest step from x to the constraints."""
-        return self.metric(self.adjoint(self.solve(d - self.C(x))))
+        gap = d - self.C(x)
+        power = tree.exponent(jnp.max(abs(self.row_scales * gap), initial=0))
+        return tree.shift(self.metric(self.adjoint(self.solve(tree.shift(gap, -power)))), power)
 
 
 def factor_constraints(
@@ -112,10 +114,10 @@ def _factor(
     C: Staged, adjoint: Staged, M: Staged | None, x: Vector, d: Array, space: Space
 ) -> Constraints:
     ones = jax.tree.map(jnp.ones_like, x)
-    size = space.inner(ones, ones if M is None else M(ones)) / space.size(x)
-    gain = tree.power_of_two(-tree.exponent(size), size.dtype)
+    metric = None if M is None else Balanced.on(M, ones, space)
+    size = space.inner(ones, ones if metric is None else metric(ones))
     identity = vary(jnp.eye(len(d), dtype=d.dtype), varying_axes(d))
-    unit = Constraints(C, adjoint, M, gain, d.real, d, identity, ~(size <= 0))
+    unit = Constraints(C, adjoint, metric, d.real, d, identity, ~(size <= 0))
     if not len(d):
         return unit
     batch = max(_BATCH_ENTRIES // space.size(x), 1)
@@ -144,7 +146,7 @@ def _factor(
 
     root, semidefinite = _inverse_root(S, lambda Y: each_row(times_S, Y.T).T)
     definite = unit.definite & semidefinite & ~jnp.any((diagonal <= 0) & (norms > 0))
-    return Constraints(C, adjoint, M, gain, norms, scales, root, definite)
+    return Constraints(C, adjoint, metric, norms, scales, root, definite)
 
 
 def _inverse_root(S: Array, times_S: Callable[[Array], Array]) -> tuple[Array, Array]:

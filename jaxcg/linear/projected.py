@@ -176,7 +176,7 @@ def _inverse_of(
 def _inverse_of_diagonal(G: Vector, b: Vector) -> Product:
     for path, x in jax.tree.leaves_with_path(G):
         concrete = not checks.is_traced(x) and getattr(x, "is_fully_addressable", True)
-        bad = np.argwhere(~(np.asarray(x).real > 0)) if concrete else []
+        bad: Any = np.argwhere(~(np.asarray(x).real > 0)) if concrete else []
         if len(bad):
             raise ValueError(
                 f"The diagonal G must be positive, but G{keystr(path)}{bad[0].tolist()} is "

@@ -13,6 +13,7 @@ from jaxcg.core.info import LinearInfo
 from jaxcg.core.status import Status, is_status
 from jaxcg.core.tree import Vector, record, static
 from jaxcg.linear import memory as memories
+from jaxcg.linear.balanced import Balanced
 from jaxcg.linear.implicit import implicit_solve
 from jaxcg.linear.memory import Memory
 from jaxcg.linear.recycling import Recall, Recycle, refreshed
@@ -29,10 +30,11 @@ class _RecycledSolver(Solver):
     def __call__(self, A: Product, b: Vector) -> tuple[Vector, LinearInfo]:
         system = System(A, b, self.options.space, self.options.dtypes)
         memory = refreshed(self.memory, system)
+        M = None if self.M is None else Balanced.on(self.M, system.reference.scaled, system.space)
         if self.options.is_derivative:
-            outcome, info = self.solve(system, Recall(memory, system))
+            outcome, info = self.solve(system, Recall(memory, system, M))
             return outcome.x, info
-        outcome, info = self.solve(system, Recycle(memory, system, self.M, self.restart))
+        outcome, info = self.solve(system, Recycle(memory, system, M, self.restart))
         # One bad input must not cost a sequence what it has learnt.
         failed = is_status(info.status, Status.NONFINITE)
         memory = tree.where(failed, self.memory, outcome.notes[0].memory)

@@ -51,13 +51,14 @@ class Recall(Extension):
 
     memory: Memory
     system: System
+    M: Product | None  # Stands in for the solver's own.
 
     def preconditioner(self, notes: Any, M: Product | None) -> Product:
-        return self._on_top(self.memory, M)
+        return self._on_top(self.memory)
 
-    def _on_top(self, memory: Memory, M: Product | None) -> Product:
+    def _on_top(self, memory: Memory) -> Product:
         """The memory's eigenvalues go to one, so M is scaled to bring the rest around one."""
-        space, (D, AD) = self.system.space, memory
+        space, M, (D, AD) = self.system.space, self.M, memory
         phase, b = memories.has_phase(D), self.system.reference
         r = tree.subtract(b.scaled, tree.combine(space.project(D, b.scaled, phase), AD))
         z = r if M is None else M(r)
@@ -84,7 +85,6 @@ class Notes(NamedTuple):
 class Recycle(Recall):
     """Also collects the directions taken, and adopts the best of them after each run."""
 
-    M: Product | None
     restart: int | None
 
     @property
@@ -102,7 +102,7 @@ class Recycle(Recall):
         return Notes(self.memory, pool, zero, zero, residual_norm, jnp.bool_(True))
 
     def preconditioner(self, notes: Notes, M: Product | None) -> Product:
-        return self._on_top(notes.memory, M)
+        return self._on_top(notes.memory)
 
     def begin(self, notes: Notes, frame: Frame, state: State) -> Notes:
         return notes._replace(began=state.iterations)

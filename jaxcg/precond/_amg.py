@@ -11,7 +11,9 @@ from jax import Array, lax
 
 from jaxcg.core import checks, tree
 from jaxcg.core.extras import needs_extra
+from jaxcg.core.loops import vary, varying_axes
 from jaxcg.core.tree import record, static
+from jaxcg.operators.layouts import Diagonals
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
@@ -44,19 +46,32 @@ class Multigrid(MatrixPreconditioner):
             return jnp.dot(tree.cast(self.coarse_inverse, v.dtype), v, precision="highest")
         A, relaxation, restriction, prolongation = self.levels[depth]
         relaxation = tree.cast(relaxation, v.dtype)
-        # Each stage is stored, or XLA would recompute it for every entry that reads it.
-        store = lax.optimization_barrier
 
         def smooth(x: Array, weights: list[float]) -> Array:
             for weight in weights:
-                x = store(x + weight * relaxation * (v - A @ x))
+                x = x + weight * relaxation * (v - _product(A, x))
             return x
 
-        x = smooth(store(_WEIGHTS[0] * relaxation * v), _WEIGHTS[1:])
+        x = smooth(_WEIGHTS[0] * relaxation * v, _WEIGHTS[1:])
         if restriction is not None and prolongation is not None:
-            coarse = self._apply(store(restriction @ store(v - A @ x)), depth + 1)
-            x = store(x + prolongation @ coarse)
+            coarse = self._apply(_product(restriction, v - _product(A, x)), depth + 1)
+            x = x + _product(prolongation, coarse)
         return smooth(x, _WEIGHTS[::-1])
+
+
+def _product(matrix: SparseMatrix, v: Array) -> Array:
+    """`matrix @ v`, kept apart from what computes v.
+
+    XLA would otherwise recompute v for each entry that gathers from it. It fuses across a
+    plain barrier, but not across a branch whose outcome the barrier hides.
+    """
+    if isinstance(matrix._layout, Diagonals):
+        return matrix @ v
+
+    def never() -> Array:
+        return vary(jnp.zeros(matrix.shape[0], v.dtype), varying_axes(v))
+
+    return lax.cond(lax.optimization_barrier(np.True_), lambda: matrix @ v, never)
 
 
 def amg(A: Any) -> Multigrid:

@@ -61,8 +61,8 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
     with _common.eagerly(A):
         inverses, diagonal, failed = _invert(_read_blocks(A, total, width), total)
     _common.refuse_nonpositive(diagonal, "diagonal entry", "block_jacobi")
-    if not checks.is_traced(failed) and np.any(failed):
-        first = int(np.argmax(failed)) * width
+    if not checks.is_traced(failed) and np.asarray(failed).any():
+        first = int(np.asarray(failed).argmax()) * width
         raise ValueError(
             f"block_jacobi needs a positive definite A, but the block of rows {first} to "
             f"{min(first + width, total) - 1} is not, in {inverses.dtype}."

@@ -54,7 +54,7 @@ def square_size(A: Any, user: str) -> int:
 def host_entries(A: Any, user: str) -> tuple[np.ndarray, np.ndarray, Any]:
     """Concrete rows and columns, and values that are in double precision unless traced."""
     size = square_size(A, user)
-    A = lax.stop_gradient(A) if checks.is_traced(A) else A
+    A = lax.stop_gradient(A) if is_dense(A) and checks.is_traced(A) else A
     with jax.ensure_compile_time_eval():
         if is_dense(A):
             A = A if checks.is_traced(A) else np.asarray(A)
@@ -69,9 +69,9 @@ def host_entries(A: Any, user: str) -> tuple[np.ndarray, np.ndarray, Any]:
         )
     rows, columns = np.asarray(rows), np.asarray(columns)
     inside = np.flatnonzero((rows < size) & (columns < size))
-    if checks.is_traced(values):
-        values = fixed(values)
-    else:
+    # Under a bare `grad` the values are concrete once their derivative is dropped.
+    values = fixed(values) if checks.is_traced(values) else values
+    if not checks.is_traced(values):
         values = np.asarray(values, complex if np.iscomplexobj(values) else float)
         if not np.isfinite(values[inside]).all():
             raise ValueError(f"{user} needs a finite matrix, but A holds NaN or infinity.")
@@ -128,7 +128,7 @@ def random_like(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:
         return jax.random.uniform(key, x.shape, np.float32, -1, 1)
 
     keys = jax.random.split(key, len(leaves))
-    return conform(structure.unflatten(map(draw, keys, leaves)), like)
+    return conform(jax.tree.unflatten(structure, map(draw, keys, leaves)), like)
 
 
 class MatrixPreconditioner(Preconditioner):

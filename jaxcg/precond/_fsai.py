@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from scipy.sparse import csr_array
 
 from jaxcg.core import checks
 from jaxcg.core.tree import record, static
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
-
-Pattern = scipy.sparse.csr_array
 
 # Rows are padded to these lengths and solved in batches. The last bounds a row's cost.
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -32,8 +31,7 @@ class Fsai(MatrixPreconditioner):
     dtype: np.dtype = static()
 
     def _apply(self, v: Array) -> Array:
-        # Without the barrier XLA may recompute G v for each entry that reads it.
-        return self.adjoint @ jax.lax.optimization_barrier(self.factor @ v)
+        return self.adjoint @ (self.factor @ v)
 
 
 def fsai(A: Any, *, power: int = 1) -> Fsai:
@@ -66,7 +64,7 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     weights = (root[stored.row] * root[stored.col]).astype(values.dtype)
     values = (jnp if traced else np).pad(values[1:] * weights, (1, 0))
     strength = 1 / (1.0 + abs(stored.row - stored.col)) if traced else abs(values[1:])
-    pattern = _choose_pattern(Pattern((strength, stored.coords), stored.shape), power)
+    pattern = _choose_pattern(csr_array((strength, stored.coords), stored.shape), power)
     factor, pivots = _solve_rows(pattern, places, values)
     _common.refuse_nonpositive(pivots, "the pivot of row", "fsai")
     if not traced:
@@ -79,20 +77,21 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
 
     dtype = _common.stored_dtype(A)
     factor = (factor * root[pattern.indices].astype(factor.dtype)).astype(dtype)
-    if traced:
-        factor = _common.zero_if_any_nonpositive((diagonal, pivots), factor)
     lower = pattern.tocoo()
-    with _common.eagerly(factor):
-        packed = sparse(lower).with_values(factor), sparse(lower.T).with_values(factor.conj())
+    if not traced:
+        lower.data = factor
+        return Fsai(sparse(lower), sparse(lower.conj().T), size, dtype)
+    factor = _common.zero_if_any_nonpositive((diagonal, pivots), factor)
+    packed = sparse(lower).with_values(factor), sparse(lower.T).with_values(factor.conj())
     return Fsai(*packed, size, dtype)
 
 
 def _index_entries(
     rows: np.ndarray, columns: np.ndarray, values: Any, size: int
-) -> tuple[Pattern, Any]:
+) -> tuple[csr_array, Any]:
     """The values with duplicates summed and a zero in front, and a matrix of their places."""
     keys, merged = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
-    places = Pattern((np.arange(1, len(keys) + 1), np.divmod(keys, size)), (size, size))
+    places = csr_array((np.arange(1, len(keys) + 1), np.divmod(keys, size)), (size, size))
     if checks.is_traced(values):
         return places, jax.ops.segment_sum(values, merged + 1, len(keys) + 1)
     sums = np.zeros(len(keys) + 1, values.dtype)
@@ -100,30 +99,30 @@ def _index_entries(
     return places, sums
 
 
-def _choose_pattern(strength: Pattern, power: int) -> Pattern:
+def _choose_pattern(strength: csr_array, power: int) -> csr_array:
     """The strongest couplings below the diagonal. Each row ends with its diagonal entry."""
     strength.eliminate_zeros()
     reach = strength
     for _ in range(power - 1):
         # Trimmed first, since one dense row would make the whole product dense.
         reach = _strongest(reach, 2 * _WIDTHS[-1]) @ _strongest(strength, 2 * _WIDTHS[-1]) + reach
-    below = _strongest(Pattern(scipy.sparse.tril(reach, -1)), _WIDTHS[-1] - 1)
-    pattern = Pattern(below + scipy.sparse.eye_array(strength.shape[0]))
+    below = _strongest(csr_array(scipy.sparse.tril(reach, -1)), _WIDTHS[-1] - 1)
+    pattern = csr_array(below + scipy.sparse.eye_array(strength.shape[0]))
     pattern.sort_indices()
     return pattern
 
 
-def _strongest(strength: Pattern, most: int) -> Pattern:
+def _strongest(strength: csr_array, most: int) -> csr_array:
     lengths = np.diff(strength.indptr)
     if lengths.max() <= most:
         return strength
     rows = np.repeat(np.arange(len(lengths)), lengths)
     order = np.lexsort((-strength.data, rows))
     kept = order[np.arange(len(rows)) - strength.indptr[rows] < most]
-    return Pattern((strength.data[kept], (rows[kept], strength.indices[kept])), strength.shape)
+    return csr_array((strength.data[kept], (rows[kept], strength.indices[kept])), strength.shape)
 
 
-def _solve_rows(pattern: Pattern, places: Pattern, values: Any) -> tuple[Any, Any]:
+def _solve_rows(pattern: csr_array, places: csr_array, values: Any) -> tuple[Any, Any]:
     """The entries of G in the order of `pattern`, and the pivot of each row."""
     xp: Any = jnp if checks.is_traced(values) else np
     lengths = np.diff(pattern.indptr)

@@ -49,7 +49,8 @@ class Nystrom(Preconditioner):
             overlaps = self.space.project(self.eigenvectors, result, self.complex_linear)
             weights = tree.cast(self.damping, overlaps.dtype) * overlaps
             result = tree.subtract(result, tree.combine(weights, self.eigenvectors))
-        return tree.scale(1 / self.level, result)
+        result = tree.scale(1 / self.level, result)
+        return result if tree.is_complex(like) else tree.cast_like(result, v)
 
 
 def nystrom(
