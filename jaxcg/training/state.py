@@ -30,3 +30,6 @@ class HessianFreeState(NamedTuple):
     reduction_ratio: Array
     step_length: Array
     accepted: Array
+
+
+HessianFreeState.__module__ = "jaxcg"  # Pickles then outlive a move of this file.
