@@ -1,16 +1,47 @@
 """Conjugate gradient methods for JAX."""
 
-from jaxcg.core.info import History, LinearInfo, Progress
+from jaxcg import precond
+from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
 from jaxcg.linear.cg import cg
-from jaxcg.operators.sparse import SparseMatrix, sparse
-from jaxcg import precond
-from jaxcg.linear.truncated import truncated_cg
-from jaxcg.linear.spectrum import spectrum
-from jaxcg.progress import ProgressBar
-from jaxcg.training.optimizer import hessian_free
-from jaxcg.training.state import HessianFreeState
 from jaxcg.linear.conjugate import conjugate_basis, conjugate_directions
 from jaxcg.linear.memory import Memory, empty_memory
 from jaxcg.linear.projected import projected_cg
 from jaxcg.linear.recycled import recycled_cg
+from jaxcg.linear.spectrum import spectrum
+from jaxcg.linear.truncated import truncated_cg
+from jaxcg.minimize.gauss_newton import gauss_newton_cg
+from jaxcg.minimize.newton import newton_cg
+from jaxcg.minimize.nonlinear import nonlinear_cg
+from jaxcg.operators.sparse import SparseMatrix, sparse
+from jaxcg.progress import ProgressBar
+from jaxcg.training.optimizer import hessian_free
+from jaxcg.training.state import HessianFreeState
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HessianFreeState",
+    "History",
+    "LinearInfo",
+    "Memory",
+    "MinimizeInfo",
+    "Progress",
+    "ProgressBar",
+    "SparseMatrix",
+    "Status",
+    "cg",
+    "conjugate_basis",
+    "conjugate_directions",
+    "empty_memory",
+    "gauss_newton_cg",
+    "hessian_free",
+    "newton_cg",
+    "nonlinear_cg",
+    "precond",
+    "projected_cg",
+    "recycled_cg",
+    "sparse",
+    "spectrum",
+    "truncated_cg",
+]

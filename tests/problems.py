@@ -21,6 +21,16 @@ A2 = np.array([[4.0, 1.0], [1.0, 3.0]])
 b2 = np.array([1.0, 2.0])
 x2 = np.array([1.0, 7.0]) / 11
 g2 = np.array([2.0, 3.0]) / 11
+ROSENBROCK_START = np.array([-1.2, 1.0])
+
+
+def rosenbrock(x):
+    return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
+def quartic(x, t):
+    """Least where x^3 + x = t."""
+    return x**4 / 4 + x**2 / 2 - t * x
 
 
 def tridiagonal(n, diagonal=2.0):

@@ -41,7 +41,9 @@ def train(optimizer, params, steps, **functions):
         params, state, value = step(optimizer, *carry, **functions)
         return (params, state), (state, value)
 
-    (params, _), (states, values) = jax.lax.scan(body, (params, optimizer.init(params)), None, steps)
+    (params, _), (states, values) = jax.lax.scan(
+        body, (params, optimizer.init(params)), None, steps
+    )
     return params, states, values
 
 

@@ -39,7 +39,10 @@ def test_flax_nnx(loss_fn):
         graph, _, rest = nnx.split(model, nnx.Param, ...)
         value, grads = nnx.value_and_grad(lambda m: loss_fn(m(X)))(model)
         optimizer.update(
-            model, grads, model_fn=lambda p: nnx.merge(graph, p, rest, copy=True)(X), loss_fn=loss_fn
+            model,
+            grads,
+            model_fn=lambda p: nnx.merge(graph, p, rest, copy=True)(X),
+            loss_fn=loss_fn,
         )
         return value
 

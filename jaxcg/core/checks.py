@@ -54,14 +54,19 @@ def check_like(v: Vector, name: str, like: Vector, like_name: str) -> None:
             )
 
 
-def as_scalar(x: Any, name: str) -> Any:
-    """A real scalar that is not negative, as far as can be seen before it runs."""
+def as_real(x: Any, name: str) -> Any:
     array = x if is_traced(x) and isinstance(x, jax.Array) else np.asarray(x)
     real = jnp.issubdtype(array.dtype, jnp.integer) or jnp.issubdtype(array.dtype, jnp.floating)
     if not real:
         raise TypeError(f"{name} must be a real number, got {x!r}.")
     if array.shape:
         raise ValueError(f"{name} must be a scalar, got shape {array.shape}. Use vmap for a batch.")
+    return array
+
+
+def as_scalar(x: Any, name: str) -> Any:
+    """A real scalar that is not negative, as far as can be seen before it runs."""
+    array = as_real(x, name)
     if not is_traced(array) and not array >= 0:
         raise ValueError(f"{name} must be zero or more, got {x}.")
     return array

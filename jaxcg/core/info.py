@@ -92,3 +92,16 @@ class LinearInfo(Info):
     memory: Any = None  # From `recycled_cg`.
 
     __repr__ = Info.__repr__
+
+
+@record
+class MinimizeInfo(Info):
+    """The outcome of a minimisation. `value`, `grad_norm` and `aux` are those at `x`."""
+
+    value: Array
+    grad_norm: Array  # The largest modulus of a gradient entry.
+    evaluations: Array  # Calls of the objective, plus curvature products.
+    aux: Any = None
+    history: History | None = None
+
+    __repr__ = Info.__repr__

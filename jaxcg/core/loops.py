@@ -24,6 +24,16 @@ def varying_axes(x: Any) -> frozenset[Hashable]:
     return frozenset(aval.manual_axis_type.varying)
 
 
+def axes_of(v: Any) -> frozenset[Hashable]:
+    """The axes over which any leaf may differ."""
+    return frozenset().union(*map(varying_axes, jax.tree.leaves(v)))
+
+
+def is_tracked(axis: Hashable) -> bool:
+    """Whether types say what varies over this axis, as with `check_vma=True`."""
+    return bool(varying_axes(lax.axis_index(axis)))
+
+
 def vary(x: Array, axes: frozenset[Hashable]) -> Array:
     missing = axes - varying_axes(x)
     return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
@@ -59,6 +69,15 @@ def while_loop(
         )
 
     return lax.while_loop(proceed, typed_body, carry)
+
+
+def only_if(needed: Array, change: Callable[[T], T], value: T) -> T:
+    """`lax.cond`, except that under `vmap` it costs nothing unless some lane needs it."""
+
+    def once(state: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(needed), change(state[1])
+
+    return while_loop(lambda state: state[0], once, (needed, value))[1]
 
 
 def _on_common_mesh(carry: T) -> T:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcg.core import checks, host, tree
 from jaxcg.core.info import History
@@ -82,13 +83,14 @@ class Reporting:
         iteration: Array,
         x: Vector,
         tolerance: Array,
+        also: ArrayLike = False,
         **figures: Array,
     ) -> History | None:
-        """Passes one iteration to the callback and to the history."""
+        """Passes an active iteration to the callback and the history; `also` one to the latter."""
         if self.callback is not None:
             shown = {k: v for k, v in figures.items() if k not in ("alpha", "beta")}
             host.report(self.callback.value, active, iteration, x, tolerance=tolerance, **shown)
         if history is None:
             return None
         entry = History(x=x if self.keep_iterates else None, **figures)
-        return tree.set_row(history, iteration, entry, active)
+        return tree.set_row(history, iteration, entry, active | also)

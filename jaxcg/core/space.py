@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxcg.core import tree
-from jaxcg.core.loops import varying_axes
+from jaxcg.core.loops import is_tracked, varying_axes
 from jaxcg.core.tree import Vector
 
 
@@ -89,7 +89,7 @@ class Space:
 
     def _copies(self, leaf: Array) -> int:
         """How many shards hold this same leaf, as far as `shard_map` tracks that."""
-        tracked = (axis for axis in self.axes if varying_axes(lax.axis_index(axis)))
+        tracked = (axis for axis in self.axes if is_tracked(axis))
         return math.prod(lax.axis_size(a) for a in tracked if a not in varying_axes(leaf))
 
     def _local_sum(self, u: Vector, v: Vector, keep_phase: bool) -> Array:

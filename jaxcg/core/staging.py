@@ -48,16 +48,22 @@ class Staged:
         flat = jaxpr_as_fun(self.program.value)(*self.constants, *jax.tree.leaves(arguments))
         return self.output.unflatten(flat)
 
-    def vary_constants(self, tangents: Sequence[Any], *arguments: Any) -> Any:
-        """The derivative along `tangents` of the constants, None for those held fixed."""
-        moving = [index for index, tangent in enumerate(tangents) if tangent is not None]
+    def vary(
+        self,
+        tangents: Sequence[Any],
+        use: Callable[..., Any],
+        others: tuple[Any, ...] = (),
+        other_tangents: tuple[Any, ...] = (),
+    ) -> Any:
+        """The derivative of `use(self, *others)`. A constant whose tangent is None is fixed."""
+        moving = {index: t for index, t in enumerate(tangents) if t is not None}
 
-        def call(*values: Any) -> Any:
-            new = dict(zip(moving, values, strict=True))
+        def call(new: dict[int, Any], *others: Any) -> Any:
             constants = tuple(new.get(index, x) for index, x in enumerate(self.constants))
-            return dataclasses.replace(self, constants=constants)(*arguments)
+            return use(dataclasses.replace(self, constants=constants), *others)
 
-        return jax.jvp(call, [self.constants[i] for i in moving], [tangents[i] for i in moving])[1]
+        values = {index: self.constants[index] for index in moving}
+        return jax.jvp(call, (values, *others), (moving, *other_tangents))[1]
 
     @property
     def output_types(self) -> Any:

@@ -90,6 +90,11 @@ def scale(a: ArrayLike, v: Vector) -> Vector:
     return jax.tree.map(lambda x: cast(a, x.dtype) * x, v)
 
 
+def multiply(weights: Vector, v: Vector) -> Vector:
+    """Entry by entry, in the dtypes of `v`."""
+    return jax.tree.map(lambda w, x: cast(w, x.dtype) * x, weights, v)
+
+
 def add_scaled(u: Vector, a: ArrayLike, v: Vector) -> Vector:
     """u + a v."""
     return add(u, scale(a, v))

@@ -147,7 +147,7 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
         db = [jnp.zeros_like(y) if t is None else t for y, t in zip(b, moving, strict=False)]
         rhs = jax.tree.unflatten(b_structure, db)
         if any(t is not None for t in moving[count:]):
-            rhs = tree.subtract(rhs, task.A.vary_constants(moving[count:], x))
+            rhs = tree.subtract(rhs, task.A.vary(moving[count:], lambda A: A(x)))
         return _derivative_solve(task, rhs)
 
     extra = results[:count], moving

@@ -1,15 +1,14 @@
 """The extensions that precondition with a memory, and refill it from the directions taken."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.core import tree
-from jaxcg.core.loops import any_lane, while_loop
+from jaxcg.core.loops import only_if
 from jaxcg.core.status import RUNNING, first_status
 from jaxcg.core.tree import Vector
 from jaxcg.linear import memory as memories
@@ -17,17 +16,6 @@ from jaxcg.linear.memory import Memory
 from jaxcg.linear.recurrence import PAUSED, Extension, Frame, State, Step
 from jaxcg.linear.refinement import System
 from jaxcg.operators.products import Product
-
-T = TypeVar("T")
-
-
-def _only_if(needed: Array, change: Callable[[T], T], value: T) -> T:
-    """`lax.cond`, except that under `vmap` it costs nothing unless some lane needs it."""
-
-    def once(state: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.zeros_like(needed), tree.where(needed, change(state[1]), state[1])
-
-    return while_loop(lambda state: any_lane(state[0]), once, (needed, value))[1]
 
 
 def refreshed(memory: Memory, system: System) -> Memory:
@@ -42,7 +30,7 @@ def refreshed(memory: Memory, system: System) -> Memory:
         D = jax.vmap(lambda d: space.measure(d).scaled)(memory.directions)
         return memories.conjugated(Memory(D, jax.vmap(system.A)(D)), space)
 
-    return _only_if(~holds, recompute, memory)
+    return only_if(~holds, recompute, memory)
 
 
 @dataclasses.dataclass
@@ -68,7 +56,7 @@ class Recall(Extension):
         # An exact step length along z. Where b lies within the memory, z is only rounding.
         scale = abs(tree.shift(rz, -rest.exponent) / zAz)
         sound = (rr > tree.epsilon(r) ** 0.5 * b.square) & (scale > 0) & jnp.isfinite(scale)
-        scale = _only_if(~sound, lambda _: memories.typical_scale(memory, M, space), scale)
+        scale = only_if(~sound, lambda _: memories.typical_scale(memory, M, space), scale)
         return memories.inverse(memory, M, scale, space)
 
 
@@ -120,13 +108,13 @@ class Recycle(Recall):
         latest = notes.latest + tree.cast(step.moves, jnp.int32)
         full = latest == self.room
         return notes._replace(
-            pool=_only_if(full, self._condensed, pool),
+            pool=only_if(full, self._condensed, pool),
             latest=jnp.where(full, 0, latest),
             believed=frame.unit * jnp.sqrt(after.rr),
         )
 
     def end(self, notes: Notes, ran: Array, iterations: Array, x: Vector, norm: Array) -> Notes:
-        pool = _only_if(notes.latest > 0, self._condensed, notes.pool)
+        pool = only_if(notes.latest > 0, self._condensed, notes.pool)
         return notes._replace(
             memory=jax.tree.map(lambda rows: rows[: self.size], pool),
             pool=pool,

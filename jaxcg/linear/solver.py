@@ -35,6 +35,7 @@ class Options:
     single_reduction: bool = False
     complex_linear: bool = False  # Known of matrices; a function may be real-linear only.
     is_derivative: bool = False
+    best_effort: bool = False  # `rtol` is only a wish, since the user did not choose it.
     alone: bool = False  # Known not to be a lane of a `vmap`.
 
 
@@ -69,7 +70,8 @@ class Solver:
         if options.is_derivative:
             # With rtol = 0 there is no atol to meet either: rounding level is success.
             small = norm <= tree.epsilon(norm) ** 0.5 * system.reference.norm
-            enough = (self.rtol == 0) & small & ~is_status(status, Status.NONFINITE)
+            lenient = (self.rtol == 0) | options.best_effort
+            enough = lenient & small & ~is_status(status, Status.NONFINITE)
             status = first_status((enough, Status.CONVERGED), otherwise=status)
         return outcome, LinearInfo(status, outcome.iterations, norm, outcome.notes[-1])
 

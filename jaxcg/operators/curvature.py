@@ -23,29 +23,43 @@ class Quadratic(NamedTuple):
     product: Product
 
 
+def uphill(fun: Callable[[Vector], tuple[Array, Any]], x: Vector) -> tuple[Vector, Any]:
+    """The gradient of a function that returns (value, aux), and that pair."""
+    outputs, gradient = jax.value_and_grad(fun, has_aux=True)(x)
+    return tree.conj(gradient), outputs
+
+
+def linearize_gradient(
+    gradient: Callable[[Vector], tuple[Vector, Any]], x: Vector
+) -> tuple[Vector, Any, Product]:
+    """What `gradient(x)` returns, and the Hessian's product."""
+    # Reverse mode, as the Hessian is symmetric and a `custom_vjp` has no forward mode.
+    result, pull_back, outputs = jax.vjp(gradient, x, has_aux=True)
+    return result, outputs, lambda v: tree.conj(pull_back(tree.conj(v))[0])
+
+
 def hessian(fun: Callable[[Vector], Array], x: Vector) -> Quadratic:
     """The model of a real scalar function with its Hessian. Calls `fun` once."""
-
-    def uphill(x: Vector) -> tuple[Vector, Array]:
-        value, gradient = jax.value_and_grad(fun)(x)
-        return tree.conj(gradient), value
-
-    gradient, product, value = jax.linearize(uphill, x, has_aux=True)
+    gradient, (value, _), product = linearize_gradient(
+        lambda x: uphill(lambda x: (fun(x), None), x), x
+    )
     return Quadratic(value, gradient, product)
 
 
-def jacobian(fun: Callable[[Vector], Any], x: Vector) -> tuple[Any, Product, Product]:
-    """`fun(x)`, and the products with its Jacobian J and with J^H. Calls `fun` once."""
-    outputs, forward = jax.linearize(fun, x)
+def jacobian(
+    fun: Callable[[Vector], tuple[Any, Any]], x: Vector
+) -> tuple[Any, Product, Product, Any]:
+    """Of (outputs, aux) = `fun(x)`: outputs, the products with J and with J^H, and aux."""
+    outputs, forward, aux = jax.linearize(fun, x, has_aux=True)
     transposed = jax.linear_transpose(forward, x)
-    return outputs, forward, lambda u: tree.conj(transposed(tree.conj(u))[0])
+    return outputs, forward, lambda u: tree.conj(transposed(tree.conj(u))[0]), aux
 
 
 def gauss_newton(
     model: Callable[[Vector], Any], loss: Callable[[Any], Array], x: Vector
 ) -> Quadratic:
     """The model of `loss(model(x))` with J^H H J, where H is the Hessian of `loss`."""
-    outputs, forward, backward = jacobian(model, x)
+    outputs, forward, backward, _ = jacobian(lambda x: (model(x), None), x)
     outer = hessian(loss, outputs)
     return Quadratic(
         outer.value, backward(outer.gradient), lambda v: backward(outer.product(forward(v)))

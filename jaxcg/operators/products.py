@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxcg.core import checks, tree
-from jaxcg.core.loops import vary, varying_axes
+from jaxcg.core.loops import axes_of, vary, varying_axes
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector
 from jaxcg.operators.sparse import (
@@ -144,7 +144,7 @@ def stage_operands(
     `shard_map` it also comes to vary over whatever they or the `scalars` vary over.
     """
     given = {k: as_product(v, k, b, b_name) for k, v in operators.items() if v is not None}
-    shared = frozenset().union(*map(varying_axes, jax.tree.leaves(scalars)))
+    shared = axes_of(scalars)
 
     def promote(x: Array, *others: Any) -> Array:
         dtype = tree.complex_dtype(x.dtype) if tree.is_complex(others) else x.dtype

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -12,9 +11,9 @@ from jax import Array, lax
 from jax.tree_util import keystr
 
 from jaxcg.core import checks, tree
-from jaxcg.core.loops import in_shard_map, varying_axes
+from jaxcg.core.loops import in_shard_map
 from jaxcg.core.tree import Vector
-from jaxcg.operators.products import conform, is_dense, is_matrix
+from jaxcg.operators.products import is_dense, is_matrix
 from jaxcg.operators.sharded import compiler_sharded
 from jaxcg.operators.sparse import entries
 
@@ -112,23 +111,6 @@ def as_columns(v: Any, size: int) -> Array:
             f"({size}, k); got {getattr(v, 'shape', type(v).__name__)}."
         )
     return checks.as_inexact(v, "v")
-
-
-def random_like(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:
-    """Independent entries between -1 and 1, typed and sharded as `like`."""
-    leaves, structure = jax.tree.flatten(like)
-
-    def draw(key: Array, x: Array) -> Array:
-        for axis in axes:
-            # Copies of a leaf must agree, and shards of one must differ.
-            if axis in varying_axes(x) or not varying_axes(lax.axis_index(axis)):
-                key = jax.random.fold_in(key, lax.axis_index(axis))
-        if tree.is_complex(x):
-            return lax.complex(*jax.random.uniform(key, (2, *x.shape), np.float32, -1, 1))
-        return jax.random.uniform(key, x.shape, np.float32, -1, 1)
-
-    keys = jax.random.split(key, len(leaves))
-    return conform(jax.tree.unflatten(structure, map(draw, keys, leaves)), like)
 
 
 class MatrixPreconditioner(Preconditioner):

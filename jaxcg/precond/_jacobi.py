@@ -15,6 +15,7 @@ from jaxcg.core.loops import while_loop
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector, record
+from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import is_dense, is_matrix, stage_operands
 from jaxcg.operators.sparse import entries
 from jaxcg.precond import _common
@@ -34,7 +35,7 @@ class Jacobi(Preconditioner):
             inverse = jnp.expand_dims(inverse, tuple(range(1, v.ndim)))
         else:
             checks.check_like(v, "v", inverse, "the diagonal of M")
-        return _times(inverse, v)
+        return tree.multiply(inverse, v)
 
 
 def jacobi(
@@ -95,10 +96,6 @@ def _read_diagonal(A: Any) -> Vector:
     return jax.ops.segment_sum(jnp.where(rows == columns, fixed(values).real, 0), rows, size)
 
 
-def _times(weights: Vector, v: Vector) -> Vector:
-    return jax.tree.map(lambda w, x: tree.cast(w, x.dtype) * x, weights, v)
-
-
 @functools.partial(jax.jit, static_argnames=("probes", "space"))
 def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: Space) -> Vector:
     """For random signs z, the mean of z * A z is the diagonal.
@@ -120,9 +117,11 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
 
         def probe(sums: Any) -> Any:
             number, signed, absolute = sums
-            z = _common.random_like(jax.random.fold_in(key, number), like, space.axes)
+            z = random_like(jax.random.fold_in(key, number), like, space.axes)
             z = tree.cast_like(jax.tree.map(lambda x: jnp.where(x.real < 0, -1, 1), z), like)
-            sample = jax.tree.map(lambda z, y, s: (z * y).real / s, z, A(_times(root, z)), root)
+            sample = jax.tree.map(
+                lambda z, y, s: (z * y).real / s, z, A(tree.multiply(root, z)), root
+            )
             size = jax.tree.map(jnp.abs, sample)
             share = 1 / count
             return (
@@ -143,6 +142,6 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
     doubt = jax.tree.map(lambda m, d: jnp.where(m < 0, -m / d, 0), mean, diagonal)
     worst = space.max_abs(doubt)
     suspect = jax.tree.map(lambda x: (x > 0) & (tree.cast(x, worst.dtype) == worst), doubt)
-    v = tree.cast_like(_times(suspect, inverse_root(diagonal)), like)
+    v = tree.cast_like(tree.multiply(suspect, inverse_root(diagonal)), like)
     proven = space.inner(v, A(v)) <= 0
     return jax.tree.map(lambda s, m, d: jnp.where(s & proven, m, d), suspect, mean, diagonal)

@@ -13,6 +13,7 @@ from jaxcg.core import checks, tree
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector, record, static
+from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import conform, is_matrix, stage_operands
 from jaxcg.precond import _common
 from jaxcg.precond._common import Preconditioner
@@ -105,9 +106,7 @@ def _sketch(
     """
     noise = _NOISE * tree.epsilon(like)
     tiny = jnp.finfo(shift.dtype).tiny  # Keeps K = 0 from dividing by zero.
-    probes = jax.vmap(lambda k: _common.random_like(k, like, space.axes))(
-        jax.random.split(key, rank)
-    )
+    probes = jax.vmap(lambda k: random_like(k, like, space.axes))(jax.random.split(key, rank))
     images = jax.vmap(lambda v: conform(K(v), like))(probes)
     exponent = tree.exponent(space.max_abs(images))
     images = tree.shift(images, -exponent)

@@ -1,15 +1,15 @@
 """From the functions given to `update` to a loss and a curvature product, with checks."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import keystr
 
 from jaxcg.core import checks, tree
-from jaxcg.core.loops import varying_axes
+from jaxcg.core.loops import axes_of, is_tracked, varying_axes
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector
@@ -75,7 +75,7 @@ def _noise_from_outputs(loss_fn: Callable[[Any], Array], outputs: Any) -> Array:
         return jnp.where(jnp.isfinite(change), change, 0)  # A masked logit is infinite.
 
     value, slopes = jax.value_and_grad(loss_fn)(outputs)
-    batch_axes = _axes_of(outputs) - _axes_of(value)
+    batch_axes = axes_of(outputs) - axes_of(value)
     return Space.over(sorted(batch_axes, key=str)).norm(jax.tree.map(effect, outputs, slopes))
 
 
@@ -83,14 +83,10 @@ def _last_place(x: Array) -> Array:
     return float(jnp.finfo(x.dtype).eps) * jnp.abs(tree.widen(x))
 
 
-def _axes_of(v: Any) -> frozenset[Hashable]:
-    return frozenset().union(*map(varying_axes, jax.tree.leaves(v)))
-
-
 def _check_shards_are_tracked() -> None:
     # Untracked, the transpose of a model leaves out the sum over the shards of its batch.
     for axis in jax.sharding.get_abstract_mesh().manual_axes:
-        if not varying_axes(lax.axis_index(axis)):
+        if not is_tracked(axis):
             raise ValueError("hessian_free needs shard_map with check_vma=True, and not pmap.")
 
 
@@ -99,7 +95,7 @@ def _scalar_valued(
 ) -> Callable[[Any], Array]:
     checks.check_function(function, name)
     # Along these axes each shard trains a model of its own.
-    independent = _axes_of(params) - set(space.axes)
+    independent = axes_of(params) - set(space.axes)
 
     def checked(x: Any) -> Array:
         value = function(x)

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxcg.core import tree
-from jaxcg.core.loops import varying_axes, while_loop
 from jaxcg.core.space import Space
 from jaxcg.core.tree import Vector
-from jaxcg.operators.products import Product, conform
+from jaxcg.operators.probes import average, signs_like
+from jaxcg.operators.products import Product
 
 _PROBES = 8
 _LONGEST_DENSE_AXIS = 512  # Beyond this an eigendecomposition in each step costs too much.
@@ -26,7 +26,7 @@ _LONGEST_DENSE_AXIS = 512  # Beyond this an eigendecomposition in each step cost
 
 def diagonal(G: Product, like: Vector, damping: Array, seed: Array, space: Space) -> Product:
     """Divides each entry by the norm of its row of G, plus the damping."""
-    squares = _average(lambda y: jax.tree.map(_squared, y), G, like, seed)
+    squares = _average(lambda y: jax.tree.map(_squared, y), G, like, seed, space)
     sizes = _damped(jax.tree.map(jnp.sqrt, squares), damping, space)
     return lambda v: jax.tree.map(_divide, v, sizes)
 
@@ -37,7 +37,7 @@ def kronecker(G: Product, like: Vector, damping: Array, seed: Array, space: Spac
     The factors of G^2 are then the Gram matrices of G v along those axes.
     """
     structure = jax.tree.structure(like)
-    factors = _average(lambda y: list(map(_statistics, jax.tree.leaves(y))), G, like, seed)
+    factors = _average(lambda y: list(map(_statistics, jax.tree.leaves(y))), G, like, seed, space)
     bases, sizes = zip(*map(_diagonalize, factors), strict=True)
     sizes = _damped(sizes, damping, space)
 
@@ -55,26 +55,15 @@ def kronecker(G: Product, like: Vector, damping: Array, seed: Array, space: Spac
 PRECONDITIONERS = {"diagonal": diagonal, "kronecker": kronecker}
 
 
-def _average(statistic: Callable[[Vector], Any], G: Product, like: Vector, seed: Array) -> Any:
+def _average(
+    statistic: Callable[[Vector], Any], G: Product, like: Vector, seed: Array, space: Space
+) -> Any:
     """The mean of `statistic(G(v))` over random signs v."""
-    leaves, structure = jax.tree.flatten(like)
 
-    def add_probe(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        index, mean = carry
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-        probe = structure.unflatten(map(_signs, jax.random.split(key, len(leaves)), leaves))
-        return index + 1, tree.add_scaled(mean, 1 / _PROBES, statistic(G(probe)))
+    def sample(key: Array) -> Any:
+        return statistic(G(signs_like(key, like, space.axes)))
 
-    start = jnp.int32(0), tree.zeros_like(statistic(like))
-    return while_loop(lambda carry: carry[0] < _PROBES, add_probe, start)[1]
-
-
-def _signs(key: Array, like: Array) -> Array:
-    for axis in sorted(varying_axes(like), key=str):
-        key = jax.random.fold_in(key, lax.axis_index(axis))
-    bits = jax.random.bits(key, like.shape, jnp.uint8)
-    real, imaginary = (jnp.where(bits & mask, 1, -1).astype(like.dtype) for mask in (1, 2))
-    return conform((real + 1j * imaginary) * 0.5**0.5 if tree.is_complex(like) else real, like)
+    return average(sample, tree.zeros_like(statistic(like)), _PROBES, seed)
 
 
 def _statistics(y: Array) -> Array | list[Array]:

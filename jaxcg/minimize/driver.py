@@ -1,0 +1,114 @@
+"""What every minimiser does around its method: check, run, enforce and differentiate."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from jaxcg.core import checks, tree
+from jaxcg.core.host import Callback
+from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.reporting import Reporting
+from jaxcg.core.space import Space
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.status import Status, is_status
+from jaxcg.core.tree import Vector
+from jaxcg.linear.solver import ADJOINT_KEYS, Options, Solver
+from jaxcg.minimize.implicit import Solution, attach
+from jaxcg.minimize.loop import Method, Run, minimize
+from jaxcg.minimize.objective import Evaluation, Objective, Problem
+
+DEFAULT_MAXITER = 10_000
+
+
+class Settings(NamedTuple):
+    """The arguments that all minimisers share, checked."""
+
+    problem: Problem
+    gtol: Any
+    maxiter: Any
+    reporting: Reporting
+    adjoint: Mapping[str, Any]
+
+
+def check(
+    name: str,
+    fun: Any,
+    fun_name: str,
+    x0: Vector,
+    args: Any,
+    *,
+    gtol: Any,
+    maxiter: Any,
+    has_aux: bool,
+    history: bool | str,
+    callback: Callback | None,
+    adjoint: Mapping[str, Any] | None,
+    on_failure: str,
+    axis_name: Hashable | None,
+) -> Settings:
+    x0 = checks.as_vector(x0, "x0")
+    gtol = checks.as_tolerance(gtol, "gtol", tree.scalar_dtype(x0))
+    maxiter = checks.as_limit(maxiter, "maxiter", DEFAULT_MAXITER)
+    return Settings(
+        Problem.of(fun, fun_name, x0, args, has_aux, Space.over(axis_name), (gtol, maxiter)),
+        gtol,
+        maxiter,
+        Reporting.of(name, history, callback, on_failure, maxiter, DEFAULT_MAXITER),
+        checks.as_options(adjoint, "adjoint", ADJOINT_KEYS),
+    )
+
+
+def solve(
+    settings: Settings,
+    objective: Objective,
+    evaluate: Callable[[Vector], Evaluation],
+    method: Method,
+    conditioning: Callable[[Vector, Any], tuple[Staged | None, Vector]],
+) -> tuple[Vector, MinimizeInfo]:
+    """`conditioning(x, notes)` gives M and the variables' units for derivative solves."""
+    problem, gtol, maxiter, reporting, adjoint = settings
+    start = problem.start
+    run = Run(stage(evaluate, start), method, start, gtol, maxiter, reporting, problem.space)
+    x, info, notes = minimize(_without_derivative(run))
+    x, info = reporting.enforce(info.status, x, info)
+
+    M, units = conditioning(x, notes)
+    if "M" in adjoint:
+        M, units = problem.product(adjoint["M"], "adjoint['M']"), None
+    solver = _without_derivative(_derivative_solver(settings, M))
+    spoiled = is_status(info.status, Status.NONFINITE)
+    if reporting.on_failure == "nan":
+        spoiled = ~info.converged
+    if checks.is_traced(objective):
+        x, value, aux = attach(objective, Solution(x, info.value, info.aux, spoiled, solver, units))
+        info = dataclasses.replace(info, value=value, aux=aux)
+    return problem.narrow(x), info
+
+
+def _without_derivative(values: Any) -> Any:
+    return lax.stop_gradient(values) if checks.is_traced(values) else values
+
+
+def _derivative_solver(settings: Settings, M: Staged | None) -> Solver:
+    """gtol says nothing of a relative residual, so these aim near rounding level."""
+    adjoint, x, space = settings.adjoint, settings.problem.start, settings.problem.space
+    dtype = tree.scalar_dtype(x)
+    rtol = adjoint.get("rtol", tree.epsilon(x) ** 0.75)
+    options = Options(
+        settings.reporting.for_derivatives(),
+        space,
+        tuple(leaf.dtype for leaf in jax.tree.leaves(x)),
+        is_derivative=True,
+        best_effort="rtol" not in adjoint,
+    )
+    return Solver(
+        M,
+        None,
+        checks.as_tolerance(rtol, "adjoint['rtol']", dtype),
+        checks.as_tolerance(0, "atol", dtype),
+        checks.as_limit(adjoint.get("maxiter"), "adjoint['maxiter']", 10 * space.size(x) + 100),
+        options,
+    )

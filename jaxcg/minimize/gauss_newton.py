@@ -1,0 +1,109 @@
+"""`jaxcg.gauss_newton_cg`."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcg.core import tree
+from jaxcg.core.host import Callback
+from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.tree import Vector
+from jaxcg.minimize import driver
+from jaxcg.minimize.damped_steps import Damped, Jacobian, Scaling
+from jaxcg.minimize.objective import Evaluation, Problem
+from jaxcg.operators import curvature
+from jaxcg.operators.probes import probe_key, random_like
+from jaxcg.operators.products import conform
+
+
+def gauss_newton_cg(
+    residual: Callable[..., Any],
+    x0: Vector,
+    args: tuple[Any, ...] = (),
+    *,
+    gtol: ArrayLike = 1e-5,
+    maxiter: ArrayLike | None = None,
+    M: Any = None,
+    M_at: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callback | None = None,
+    adjoint: Mapping[str, Any] | None = None,
+    on_failure: str = "report",
+    axis_name: Hashable | None = None,
+) -> tuple[Vector, MinimizeInfo]:
+    """Minimises half the squared norm of `residual(x, *args)`, a pytree of arrays.
+
+    It takes damped Gauss-Newton steps, by products with the Jacobian and its transpose.
+    Each variable is scaled by an estimate of its column of the Jacobian, so units do not
+    matter to the steps. They do to the gradient: `gtol=0` fits as far as the arithmetic
+    goes, and then reports `STAGNATED`.
+    Arguments are as for `newton_cg`, and derivatives use the full Hessian.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> t = jnp.linspace(0, 1, 10)
+    >>> misfit = lambda p, y: p[0] * jnp.exp(p[1] * t) - y
+    >>> p, info = jaxcg.gauss_newton_cg(misfit, jnp.ones(2), args=(3 * jnp.exp(-2 * t),))
+    >>> [round(entry, 3) for entry in p.tolist()]
+    [3.0, -2.0]
+    """
+    settings = driver.check(
+        "jaxcg.gauss_newton_cg",
+        residual,
+        "residual",
+        x0,
+        args,
+        gtol=gtol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        adjoint=adjoint,
+        on_failure=on_failure,
+        axis_name=axis_name,
+    )
+    problem, squares = settings.problem, _Squares(settings.problem)
+    at = problem.preconditioner(M, M_at)
+
+    def conditioning(x: Vector, notes: Scaling) -> tuple[Staged | None, Vector]:
+        return (None, notes.units(problem.space)) if at is None else (at(x), None)
+
+    objective = problem.objective(squares.value)
+    return driver.solve(settings, objective, squares.evaluate, Damped(at), conditioning)
+
+
+@dataclasses.dataclass
+class _Squares:
+    problem: Problem
+
+    def __post_init__(self) -> None:
+        types = jax.tree.leaves(self.problem.function.output_types[0])
+        if not types or not all(jnp.issubdtype(r.dtype, jnp.inexact) for r in types):
+            raise TypeError(f"residual must return real or complex arrays, got {types}.")
+
+    def residual(self, x: Vector) -> tuple[Vector, Any]:
+        r, aux = self.problem.function(x)
+        return tree.widen(r), aux
+
+    def value(self, x: Vector) -> tuple[Array, Any]:
+        r, aux = self.residual(x)
+        return self.problem.space.inner(r, r) / 2, aux
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        space = self.problem.space
+        r, forward, backward, aux = curvature.jacobian(self.residual, x)
+
+        def probe(key: Array) -> Vector:
+            # Sizes near one measure a lone entry well; unequal ones keep two from cancelling.
+            u = jax.tree.map(lambda w: w + jnp.sign(w) / 2, random_like(key, r, space.axes))
+            return conform(backward(u), x)
+
+        normal = stage(lambda v: conform(backward(forward(v)), v), x)
+        jacobian = Jacobian(normal, stage(probe, probe_key(0)))
+        return Evaluation(space.inner(r, r) / 2, conform(backward(r), x), aux, jacobian)

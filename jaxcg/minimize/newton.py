@@ -1,0 +1,89 @@
+"""`jaxcg.newton_cg`."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxcg.core import checks
+from jaxcg.core.host import Callback
+from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.tree import Vector
+from jaxcg.minimize import driver
+from jaxcg.minimize.newton_steps import Newton
+from jaxcg.minimize.objective import Evaluation
+from jaxcg.minimize.searches import SEARCHES, Backtracking
+
+
+def newton_cg(
+    fun: Callable[..., Any],
+    x0: Vector,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str = "trust_region",
+    gtol: ArrayLike = 1e-5,
+    maxiter: ArrayLike | None = None,
+    line_search: str = "hager_zhang",
+    M: Any = None,
+    M_at: Callable[..., Any] | None = None,
+    hessp: Callable[..., Vector] | None = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callback | None = None,
+    adjoint: Mapping[str, Any] | None = None,
+    on_failure: str = "report",
+    axis_name: Hashable | None = None,
+) -> tuple[Vector, MinimizeInfo]:
+    """Minimises `fun(x, *args)` by Newton steps, each found by truncated CG.
+
+    The Hessian is never formed, and negative curvature is followed downhill. The stop,
+    the derivatives and the other arguments are those of `nonlinear_cg`.
+
+    Args:
+        method: "trust_region" or "line_search".
+        line_search: The search that the second method uses.
+        M: A fixed approximate inverse of the Hessian. The trust region is in its norm.
+        M_at: In place of M, `M_at(x, *args)` returns one for each iterate.
+        hessp: `hessp(x, v, *args)` replaces the Hessian's product in the steps, and may be
+            approximate. Derivatives of the result use the true Hessian.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> x, info = jaxcg.newton_cg(lambda x: jnp.sum(jnp.cos(x)), jnp.array([0.1, 0.1]))
+    >>> round(float(info.value), 4), bool(info.converged)
+    (-2.0, True)
+    """
+    checks.check_choice(method, "method", ("trust_region", "line_search"))
+    checks.check_choice(line_search, "line_search", SEARCHES)
+    settings = driver.check(
+        "jaxcg.newton_cg",
+        fun,
+        "fun",
+        x0,
+        args,
+        gtol=gtol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        adjoint=adjoint,
+        on_failure=on_failure,
+        axis_name=axis_name,
+    )
+    problem = settings.problem
+    objective, at = problem.scalar_objective(), problem.preconditioner(M, M_at)
+    evaluate: Callable[[Vector], Evaluation] = objective.second_order
+    if hessp is not None:
+        checks.check_function(hessp, "hessp")
+
+        def evaluate(x: Vector) -> Evaluation:
+            product = problem.product(lambda v: hessp(problem.narrow(x), v, *problem.args), "hessp")
+            return objective.first_order(x)._replace(local=product)
+
+    search = Backtracking() if method == "trust_region" else SEARCHES[line_search]()
+    return driver.solve(
+        settings,
+        objective,
+        evaluate,
+        Newton(at, search),
+        lambda x, notes: (None if at is None else at(x), None),
+    )

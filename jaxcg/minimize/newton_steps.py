@@ -1,0 +1,109 @@
+"""Directions from truncated CG on the quadratic model, with or without a trust region."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.core import checks, tree
+from jaxcg.core.staging import Staged
+from jaxcg.core.status import Status, first_status, is_status
+from jaxcg.core.tree import Vector, record, static
+from jaxcg.linear.extensions import Reorthogonalize
+from jaxcg.linear.truncation import ModelStep, Truncation, model_step
+from jaxcg.minimize.line import Line
+from jaxcg.minimize.loop import Arrival, Course
+from jaxcg.minimize.searches import Backtracking, Search
+from jaxcg.operators.products import Product
+
+_SMALL = 180  # Up to this size CG keeps all its residuals, and so ends in as many steps.
+
+
+def solve_model(
+    arrival: Arrival, H: Product, g: Vector, M: Product | None, radius: Array | float
+) -> ModelStep:
+    """Lowers g.s + s.Hs/2, as accurately as pays at this stage."""
+    space, size, steepest = arrival.space, arrival.space.size(g), arrival.new.grad_norm
+    # Tighter as the gradient falls, and from the start where a whole solve is cheap.
+    loosest = min(0.5, 1e-5 * size**2)
+    rtol = jnp.minimum(loosest, jnp.sqrt(steepest / arrival.first_grad_norm))
+    # No tighter than gtol needs, unless loose solves have stopped making progress.
+    rtol = tree.shift(jnp.maximum(rtol, arrival.gtol / steepest / 2), -4 * arrival.idle)
+    limit = jnp.int32(min(2 * size + 10, checks.MOST_ITERATIONS))
+    return model_step(
+        H,
+        tree.scale(-1, g),
+        M,
+        space,
+        rtol,
+        jnp.where(arrival.wanted, limit, 0),
+        Truncation(radius, escape=True),
+        [Reorthogonalize(size, space, complex_linear=False)] if 0 < size <= _SMALL else [],
+    )
+
+
+def course_along(direction: Vector, found: ModelStep, arrival: Arrival, notes: Any) -> Course:
+    space = arrival.space
+    slope = space.inner(arrival.new.gradient, direction)
+    broken = is_status(found.status, Status.NONFINITE)
+    fatal = broken | is_status(found.status, Status.BAD_PRECONDITIONER)
+    tiny = space.max_abs(direction) <= tree.epsilon(slope) ** 0.5 * space.max_abs(arrival.new.x)
+    status = first_status(
+        # A solve that broke down later has still left a direction of descent.
+        (fatal & (found.iterations == 0), found.status),
+        (tiny & (arrival.idle >= 5), Status.STAGNATED),
+    )
+    products = found.iterations + tree.cast(broken, jnp.int32)
+    one = jnp.ones_like(slope)
+    return Course(direction, slope, one, 0.9 * one, status, products, notes)
+
+
+def agreement(line: Line, decrease: Array) -> Array:
+    """The value's fall over the model's, where the model falls by `decrease` at step one."""
+    t = line.last.step
+    return line.change(line.origin, line.last) / (t * (line.slope - t * (decrease + line.slope)))
+
+
+class _Region(NamedTuple):
+    """Of the last step."""
+
+    radius: Array
+    length: Array
+    decrease: Array  # Of the model.
+
+
+@record
+class Newton:
+    M_at: Staged | None  # From a point to its preconditioner.
+    search: Search = static()
+
+    def first_notes(self, x: Vector) -> _Region:
+        return _Region(*[jnp.zeros((), tree.scalar_dtype(x))] * 3)
+
+    def figures(self, course: Course, step: Array) -> dict[str, Array]:
+        return {"alpha": step}
+
+    def steer(self, course: Course, arrival: Arrival) -> Course:
+        M = None if self.M_at is None else self.M_at(arrival.new.x)
+        radius = self._radius(course.notes, arrival)
+        found = solve_model(arrival, arrival.local, arrival.new.gradient, M, radius)
+        course = course_along(
+            found.x, found, arrival, _Region(radius, found.length, found.decrease)
+        )
+        # With no curvature to go by and no radius, the length of the step means nothing.
+        aimless = is_status(found.status, Status.NONPOSITIVE_CURVATURE) & (found.iterations == 1)
+        opening = arrival.opening_step(found.x, course.slope)
+        return course._replace(step=jnp.where(aimless & jnp.isinf(radius), opening, course.step))
+
+    def _radius(self, last: _Region, arrival: Arrival) -> Array:
+        """Infinite until the model first fails, since no length suits every problem."""
+        if not isinstance(self.search, Backtracking):
+            return jnp.full_like(last.radius, jnp.inf)
+        line = arrival.line
+        ratio, taken = agreement(line, last.decrease), line.last.step * last.length
+        # The slope that is left says how much further the step could have gone.
+        growth = jnp.clip(1 / jnp.maximum(1 - line.steepness, 0), 2, 10)
+        radius = jnp.where(line.last.step == 1, last.radius, taken)
+        radius = jnp.where(ratio > 0.75, jnp.maximum(radius, growth * taken), radius)
+        radius = jnp.where(line.trials > 1, taken, jnp.where(ratio < 0.25, taken / 2, radius))
+        return jnp.where(arrival.fresh | ~(radius > 0), jnp.inf, radius)

@@ -1,0 +1,131 @@
+"""`jaxcg.nonlinear_cg`."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcg.core import checks, tree
+from jaxcg.core.host import Callback
+from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.loops import axes_of, vary
+from jaxcg.core.staging import Staged, stage
+from jaxcg.core.tree import Vector
+from jaxcg.minimize import driver
+from jaxcg.minimize.beta import RULES, Inners
+from jaxcg.minimize.conjugate import Conjugate, Restart
+from jaxcg.minimize.limited_memory import LimitedMemory
+from jaxcg.minimize.loop import Method
+from jaxcg.minimize.objective import Problem
+from jaxcg.minimize.searches import SEARCHES
+
+
+def nonlinear_cg(
+    fun: Callable[..., Any],
+    x0: Vector,
+    args: tuple[Any, ...] = (),
+    *,
+    gtol: ArrayLike = 1e-5,
+    maxiter: ArrayLike | None = None,
+    beta: str | Callable[[Any], ArrayLike] = "hager_zhang",
+    line_search: str = "hager_zhang",
+    restart: int | Mapping[str, Any] | None = None,
+    memory: int = 0,
+    M: Any = None,
+    has_aux: bool = False,
+    history: bool | str = False,
+    callback: Callback | None = None,
+    adjoint: Mapping[str, Any] | None = None,
+    on_failure: str = "report",
+    axis_name: Hashable | None = None,
+) -> tuple[Vector, MinimizeInfo]:
+    """Minimises `fun(x, *args)` by nonlinear conjugate gradients.
+
+    It converges when no gradient entry exceeds `gtol` in size. x, `info.value` and
+    `info.aux` are differentiated implicitly, in `args` and in what `fun` closes over.
+
+    Args:
+        fun: Returns a real scalar, or with `has_aux` that and any pytree of arrays.
+        x0: The start, a pytree of real or complex arrays.
+        gtol: The tolerance. It may be traced, as may `maxiter`.
+        maxiter: The iteration limit; 10,000 by default.
+        beta: "hager_zhang", "fletcher_reeves", "polak_ribiere", "polak_ribiere_plus",
+            "hestenes_stiefel", "dai_yuan", or a function of the inner products `g_g`,
+            `old_g_g`, `g_y`, `y_y`, `d_g`, `d_y` and `d_d`, as `lambda p: p.g_y / p.d_y`.
+        line_search: "hager_zhang", "strong_wolfe", "armijo" or "golden_section".
+        restart: When to drop the last direction, as is always done if the new one does not
+            descend. A dict with any of "every" (iterations), "min_beta" and "powell" (the
+            overlap of two gradients, such as 0.2), where None means never; or just "every".
+        memory: Precondition with this many last steps, at two vectors each. That makes the
+            direction conjugate already, so `beta` and `restart` then play no part.
+        M: An approximate inverse of the Hessian, in any form that `cg` takes.
+        history, callback, adjoint, on_failure, axis_name: As for `cg`.
+
+    >>> import jax.numpy as jnp, jaxcg
+    >>> rosenbrock = lambda x, a: (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+    >>> x, info = jaxcg.nonlinear_cg(rosenbrock, jnp.zeros(2), args=(2.0,), gtol=1e-3)
+    >>> [round(entry, 1) for entry in x.tolist()], bool(info.converged)
+    ([2.0, 4.0], True)
+    """
+    checks.check_choice(line_search, "line_search", SEARCHES)
+    memory = checks.as_count(memory, "memory")
+    settings = driver.check(
+        "jaxcg.nonlinear_cg",
+        fun,
+        "fun",
+        x0,
+        args,
+        gtol=gtol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        adjoint=adjoint,
+        on_failure=on_failure,
+        axis_name=axis_name,
+    )
+    problem = settings.problem
+    objective, M = problem.scalar_objective(), problem.product(M, "M")
+    search = SEARCHES[line_search]()
+    method: Method = Conjugate(M, _rule(beta, problem), _restart(restart, beta, problem), search)
+    if memory:
+        method = LimitedMemory(M, memory, search)
+    return driver.solve(settings, objective, objective.first_order, method, lambda *_: (M, None))
+
+
+def _rule(beta: Any, problem: Problem) -> Staged:
+    if not callable(beta):
+        checks.check_choice(beta, "beta", RULES)
+    rule = beta if callable(beta) else RULES[beta]
+    zero = jnp.zeros((), tree.scalar_dtype(problem.start))
+    zero = vary(zero, axes_of(problem.start) - set(problem.space.axes))
+
+    def checked(inners: Inners) -> Array:
+        value = checks.as_inexact(rule(inners), "What beta returns")
+        if value.shape or tree.is_complex(value):
+            raise TypeError(f"beta must return one real scalar, got {jax.typeof(value)}.")
+        return tree.cast(value, zero.dtype)
+
+    return stage(checked, Inners(*[zero] * len(Inners._fields)))
+
+
+def _restart(restart: Any, beta: Any, problem: Problem) -> Restart:
+    if restart is not None and np.ndim(restart) == 0 and not isinstance(restart, Mapping | str):
+        restart = {"every": restart}
+    # These two rules jam after a short step, where the others restart by themselves.
+    jams = isinstance(beta, str) and beta in ("fletcher_reeves", "dai_yuan")
+    every = 6 * problem.space.size(problem.start)
+    given = {"every": every, "min_beta": None, "powell": 0.2 if jams else None}
+    given |= checks.as_options(restart, "restart", Restart._fields)
+    dtype = tree.scalar_dtype(problem.start)
+    min_beta = -np.inf if given["min_beta"] is None else given["min_beta"]
+    powell = np.inf if given["powell"] is None else given["powell"]
+    return Restart(
+        checks.as_limit(given["every"], "restart['every']", checks.MOST_ITERATIONS),
+        checks.as_real(min_beta, "restart['min_beta']").astype(dtype),
+        checks.as_tolerance(powell, "restart['powell']", dtype),
+    )
