@@ -298,3 +298,10 @@ def test_info_prints_briefly():
         "LinearInfo(status=2 CONVERGED + 1 MAX_ITERATIONS, iterations=1 to 2"
     )
     assert len(repr(info)) < 140 and "1 of 3 lanes" in info.message
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-300, 1e300])
+def test_a_right_hand_side_that_the_compiler_knows(size):
+    x, info = jax.jit(lambda d: jaxcg.cg(lambda v: d * v, jnp.full(2, size)))(b2)
+    assert info.converged
+    assert_close(x, size / b2)

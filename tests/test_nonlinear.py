@@ -109,6 +109,7 @@ def test_a_rule_of_the_users_own_sees_the_stated_inner_products():
         beta = rule(
             g @ M @ g, old @ M @ old, g @ M @ y, y @ M @ y, d @ g, d @ y, d @ np.linalg.solve(M, d)
         )
+        beta *= beta * (d @ g) < g @ M @ g  # Or it would not descend.
         assert info.history.beta[k + 1] == pytest.approx(beta)
         assert_close(directions[k], beta * d - M @ g, 1e-7)
 

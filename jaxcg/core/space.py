@@ -76,7 +76,8 @@ class Space:
 
     def measure(self, v: Vector) -> Measured:
         exponent = tree.exponent(self.max_abs(v))
-        scaled = tree.shift(v, -exponent)
+        # The choice keeps XLA from squaring a constant v and its scaling apart, which overflows.
+        scaled = jax.tree.map(lambda x: jnp.where(x == 0, 0, x), tree.shift(v, -exponent))
         return Measured(scaled, exponent, self.inner(scaled, scaled))
 
     def norm(self, v: Vector) -> Array:

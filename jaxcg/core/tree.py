@@ -1,13 +1,13 @@
 """Elementwise algebra on pytrees of arrays, taken as vectors."""
 
 import dataclasses
-import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import ad
 from jax.typing import ArrayLike, DTypeLike
 
 Vector = Any  # A pytree of real or complex arrays.
@@ -74,6 +74,14 @@ def zeros_like(v: Vector) -> Vector:
     return jax.tree.map(jnp.zeros_like, v)
 
 
+def zeros_of_type(aval: Any) -> Array:
+    return jnp.zeros(aval.shape, aval.dtype) if _is_key(aval) else ad.zeros_like_aval(aval)
+
+
+def _is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def conj(v: Vector) -> Vector:
     return jax.tree.map(jnp.conj, v)
 
@@ -101,7 +109,10 @@ def add_scaled(u: Vector, a: ArrayLike, v: Vector) -> Vector:
 
 
 def where(condition: Array, u: T, v: T) -> T:
-    return jax.tree.map(functools.partial(jnp.where, condition), u, v)
+    def choose(x: Any, y: Any) -> Array:
+        return lax.select(condition, x, y) if _is_key(x) else jnp.where(condition, x, y)
+
+    return jax.tree.map(choose, u, v)
 
 
 def nan_where(condition: Array, v: Vector) -> Vector:

@@ -10,7 +10,7 @@ from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status
 from jaxcg.core.tree import Vector, record, static
 from jaxcg.minimize.beta import Inners
-from jaxcg.minimize.loop import Arrival, Course
+from jaxcg.minimize.method import Arrival, Course
 from jaxcg.minimize.searches import Search
 
 

@@ -10,7 +10,7 @@ from jaxcg.core import tree
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector, record, static
-from jaxcg.minimize.loop import Arrival, Course
+from jaxcg.minimize.method import Arrival, Course
 from jaxcg.minimize.newton_steps import agreement, course_along, solve_model
 from jaxcg.minimize.searches import Backtracking, Search
 from jaxcg.operators.probes import average

@@ -17,7 +17,8 @@ from jaxcg.core.status import Status, is_status
 from jaxcg.core.tree import Vector
 from jaxcg.linear.solver import ADJOINT_KEYS, Options, Solver
 from jaxcg.minimize.implicit import Solution, attach
-from jaxcg.minimize.loop import Method, Run, minimize
+from jaxcg.minimize.loop import Run, minimize
+from jaxcg.minimize.method import Method
 from jaxcg.minimize.objective import Evaluation, Objective, Problem
 
 DEFAULT_MAXITER = 10_000
@@ -66,24 +67,25 @@ def solve(
     objective: Objective,
     evaluate: Callable[[Vector], Evaluation],
     method: Method,
-    conditioning: Callable[[Vector, Any], tuple[Staged | None, Vector]],
+    M_at: Staged | None,
+    units: Callable[[Any], Vector] = lambda notes: None,
 ) -> tuple[Vector, MinimizeInfo]:
-    """`conditioning(x, notes)` gives M and the variables' units for derivative solves."""
+    """Derivative solves use `M_at(x)`, or else the `units` that the method's notes give."""
     problem, gtol, maxiter, reporting, adjoint = settings
     start = problem.start
     run = Run(stage(evaluate, start), method, start, gtol, maxiter, reporting, problem.space)
     x, info, notes = minimize(_without_derivative(run))
     x, info = reporting.enforce(info.status, x, info)
 
-    M, units = conditioning(x, notes)
     if "M" in adjoint:
-        M, units = problem.product(adjoint["M"], "adjoint['M']"), None
-    solver = _without_derivative(_derivative_solver(settings, M))
-    spoiled = is_status(info.status, Status.NONFINITE)
-    if reporting.on_failure == "nan":
-        spoiled = ~info.converged
+        M_at = problem.preconditioner(adjoint["M"], None, "adjoint['M']")
+    solver = _derivative_solver(settings)
     if checks.is_traced(objective):
-        x, value, aux = attach(objective, Solution(x, info.value, info.aux, spoiled, solver, units))
+        nonfinite = is_status(info.status, Status.NONFINITE)
+        spoiled = ~info.converged if reporting.on_failure == "nan" else nonfinite
+        scaling = None if M_at else units(notes)
+        solution = Solution(x, info.value, info.aux, spoiled, solver, M_at, scaling)
+        x, value, aux = attach(objective, _without_derivative(solution))
         info = dataclasses.replace(info, value=value, aux=aux)
     return problem.narrow(x), info
 
@@ -92,7 +94,7 @@ def _without_derivative(values: Any) -> Any:
     return lax.stop_gradient(values) if checks.is_traced(values) else values
 
 
-def _derivative_solver(settings: Settings, M: Staged | None) -> Solver:
+def _derivative_solver(settings: Settings) -> Solver:
     """gtol says nothing of a relative residual, so these aim near rounding level."""
     adjoint, x, space = settings.adjoint, settings.problem.start, settings.problem.space
     dtype = tree.scalar_dtype(x)
@@ -105,7 +107,7 @@ def _derivative_solver(settings: Settings, M: Staged | None) -> Solver:
         best_effort="rtol" not in adjoint,
     )
     return Solver(
-        M,
+        None,
         None,
         checks.as_tolerance(rtol, "adjoint['rtol']", dtype),
         checks.as_tolerance(0, "atol", dtype),

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from jaxcg.core import tree
 from jaxcg.core.host import Callback
 from jaxcg.core.info import MinimizeInfo
-from jaxcg.core.staging import Staged, stage
+from jaxcg.core.staging import stage
 from jaxcg.core.tree import Vector
 from jaxcg.minimize import driver
-from jaxcg.minimize.damped_steps import Damped, Jacobian, Scaling
+from jaxcg.minimize.damped_steps import Damped, Jacobian
 from jaxcg.minimize.objective import Evaluation, Problem
 from jaxcg.operators import curvature
 from jaxcg.operators.probes import probe_key, random_like
@@ -70,12 +70,10 @@ def gauss_newton_cg(
     )
     problem, squares = settings.problem, _Squares(settings.problem)
     at = problem.preconditioner(M, M_at)
-
-    def conditioning(x: Vector, notes: Scaling) -> tuple[Staged | None, Vector]:
-        return (None, notes.units(problem.space)) if at is None else (at(x), None)
-
     objective = problem.objective(squares.value)
-    return driver.solve(settings, objective, squares.evaluate, Damped(at), conditioning)
+    return driver.solve(
+        settings, objective, squares.evaluate, Damped(at), at, lambda s: s.units(problem.space)
+    )
 
 
 @dataclasses.dataclass

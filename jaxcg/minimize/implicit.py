@@ -30,6 +30,7 @@ class Solution:
     aux: Any
     spoiled: Array  # Its derivatives are to be NaN.
     solver: Solver
+    M_at: Staged | None
     units: Vector  # If not None, the size of each variable, by which H is scaled.
 
 
@@ -58,7 +59,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
     def scaled(v: Vector) -> Vector:
         return v if solution.units is None else tree.multiply(solution.units, v)
 
-    solver = solution.solver
+    M = solution.M_at(solution.x) if solution.M_at else None
+    solver = dataclasses.replace(solution.solver, M=M)
     A = stage(lambda v: scaled(H(scaled(v))), x)
     factor = jnp.where(solution.spoiled, jnp.nan, 1.0)
     dx = tree.scale(-factor, scaled(implicit_solve(A, scaled(pull), solver, solver)[0]))

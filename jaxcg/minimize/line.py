@@ -51,6 +51,11 @@ class Line(NamedTuple):
         return jnp.isfinite(self.high.step)
 
     @property
+    def turns(self) -> Array:
+        """Whether the slope changes sign within the bracket."""
+        return self.bracketed & (self.high.slope > 0) & ~jnp.isnan(self.high.change)
+
+    @property
     def exhausted(self) -> Array:
         return (self.trials >= _MOST_TRIALS) | (self.repeats >= _MOST_REPEATS)
 
@@ -62,7 +67,7 @@ class Line(NamedTuple):
     def change(self, a: Sample, b: Sample) -> Array:
         """From a to b. Where values and slopes agree to rounding, the slopes say more."""
         seen, estimated = b.change - a.change, trapezoid(a, b)
-        return jnp.where(jnp.abs(seen - estimated) <= self.noise, estimated, seen)
+        return jnp.where((seen == 0) | (jnp.abs(seen - estimated) <= self.noise), estimated, seen)
 
     def decreases(self, sample: Sample, share: float) -> Array:
         """Armijo's condition: the value fell by this share of what the first slope promised."""
@@ -71,11 +76,14 @@ class Line(NamedTuple):
 
     def add(self, sample: Sample, share: float, loudest: Array) -> "Line":
         """Narrows the bracket. `loudest` is the most that may be put down to rounding."""
-        # A jump far beyond what the slopes allow is noise, as from terms that cancel.
-        jump = jnp.abs(sample.change)
+        # Terms that cancel leave more noise than the value shows. It gives itself away by a
+        # jump far beyond what the slopes allow, or by a misfit where the slope is constant.
+        misfit = jnp.abs(sample.change - trapezoid(self.origin, sample))
         allowed = sample.step * jnp.maximum(-self.slope, jnp.abs(sample.slope))
-        is_noise = (jump > 8 * allowed) & (jump <= loudest)
-        line = self._replace(noise=jnp.where(is_noise, jnp.fmax(self.noise, 4 * jump), self.noise))
+        straight = jnp.abs(sample.slope / self.slope - 1) < 0.25
+        is_noise = (misfit > jnp.where(straight, 0.5, 8.0) * allowed) & (misfit <= loudest)
+        learned = jnp.where(is_noise, jnp.minimum(64 * misfit, loudest), 0)
+        line = self._replace(noise=jnp.maximum(self.noise, learned))
 
         def descends(s: Sample) -> Array:
             enough = line.change(line.origin, s) <= share * s.step * line.slope

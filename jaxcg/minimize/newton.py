@@ -80,10 +80,4 @@ def newton_cg(
             return objective.first_order(x)._replace(local=product)
 
     search = Backtracking() if method == "trust_region" else SEARCHES[line_search]()
-    return driver.solve(
-        settings,
-        objective,
-        evaluate,
-        Newton(at, search),
-        lambda x, notes: (None if at is None else at(x), None),
-    )
+    return driver.solve(settings, objective, evaluate, Newton(at, search), at)

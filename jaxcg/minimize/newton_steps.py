@@ -12,7 +12,7 @@ from jaxcg.core.tree import Vector, record, static
 from jaxcg.linear.extensions import Reorthogonalize
 from jaxcg.linear.truncation import ModelStep, Truncation, model_step
 from jaxcg.minimize.line import Line
-from jaxcg.minimize.loop import Arrival, Course
+from jaxcg.minimize.method import Arrival, Course
 from jaxcg.minimize.searches import Backtracking, Search
 from jaxcg.operators.products import Product
 
@@ -26,9 +26,9 @@ def solve_model(
     space, size, steepest = arrival.space, arrival.space.size(g), arrival.new.grad_norm
     # Tighter as the gradient falls, and from the start where a whole solve is cheap.
     loosest = min(0.5, 1e-5 * size**2)
-    rtol = jnp.minimum(loosest, jnp.sqrt(steepest / arrival.first_grad_norm))
+    rtol = jnp.minimum(loosest, jnp.sqrt(steepest / arrival.watch.first_grad_norm))
     # No tighter than gtol needs, unless loose solves have stopped making progress.
-    rtol = tree.shift(jnp.maximum(rtol, arrival.gtol / steepest / 2), -4 * arrival.idle)
+    rtol = tree.shift(jnp.maximum(rtol, arrival.gtol / steepest / 2), -4 * arrival.watch.idle)
     limit = jnp.int32(min(2 * size + 10, checks.MOST_ITERATIONS))
     return model_step(
         H,
@@ -51,7 +51,7 @@ def course_along(direction: Vector, found: ModelStep, arrival: Arrival, notes: A
     status = first_status(
         # A solve that broke down later has still left a direction of descent.
         (fatal & (found.iterations == 0), found.status),
-        (tiny & (arrival.idle >= 5), Status.STAGNATED),
+        (tiny & (arrival.watch.idle >= 5), Status.STAGNATED),
     )
     products = found.iterations + tree.cast(broken, jnp.int32)
     one = jnp.ones_like(slope)

@@ -19,7 +19,7 @@ from jaxcg.minimize import driver
 from jaxcg.minimize.beta import RULES, Inners
 from jaxcg.minimize.conjugate import Conjugate, Restart
 from jaxcg.minimize.limited_memory import LimitedMemory
-from jaxcg.minimize.loop import Method
+from jaxcg.minimize.method import Method
 from jaxcg.minimize.objective import Problem
 from jaxcg.minimize.searches import SEARCHES
 
@@ -89,12 +89,13 @@ def nonlinear_cg(
         axis_name=axis_name,
     )
     problem = settings.problem
-    objective, M = problem.scalar_objective(), problem.product(M, "M")
+    objective, M_at = problem.scalar_objective(), problem.preconditioner(M, None)
+    M = M_at(problem.start) if M_at else None
     search = SEARCHES[line_search]()
     method: Method = Conjugate(M, _rule(beta, problem), _restart(restart, beta, problem), search)
     if memory:
         method = LimitedMemory(M, memory, search)
-    return driver.solve(settings, objective, objective.first_order, method, lambda *_: (M, None))
+    return driver.solve(settings, objective, objective.first_order, method, M_at)
 
 
 def _rule(beta: Any, problem: Problem) -> Staged:

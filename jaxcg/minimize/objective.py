@@ -115,10 +115,10 @@ class Problem:
         product: Product = as_product(operator, name, self.x0, "x0")
         return stage(lambda v: conform(product(v), v), self.start)
 
-    def preconditioner(self, M: Any, M_at: Any) -> Staged | None:
+    def preconditioner(self, M: Any, M_at: Any, name: str = "M") -> Staged | None:
         """A function from a point to a product, so that any set-up runs once in a step."""
         if M_at is None:
-            return None if M is None else stage(lambda x: self.product(M, "M"), self.start)
+            return None if M is None else stage(lambda x: self.product(M, name), self.start)
         if M is not None:
             raise TypeError("Give either M or M_at, not both.")
         checks.check_function(M_at, "M_at")

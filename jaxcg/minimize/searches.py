@@ -119,7 +119,7 @@ SEARCHES = {
 
 def _escalation(line: Line) -> Array:
     """One at first, then doubling, so that a step wrong by any factor is soon left."""
-    return tree.power_of_two(jnp.clip(line.trials - 3, 0, 12), line.slope.dtype)
+    return tree.power_of_two(jnp.clip(line.trials - 3, 0, 30), line.slope.dtype)
 
 
 def _inside(line: Line, guess: Array) -> Array:
