@@ -30,7 +30,7 @@ def nist() -> None:
             cells += [digits[-1], int(info.iterations)]
         table.row(name, *cells)
     print(
-        f"\n{sum(d >= 6 for d in digits)} of {len(digits)} reach six digits; least {min(digits):.1f}."
+        f"\n{sum(d >= 6 for d in digits)} of {len(digits)} have six digits; least {min(digits):.1f}."
     )
 
 

@@ -11,11 +11,9 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector, record, static
 from jaxcg.minimize.method import Arrival, Course
-from jaxcg.minimize.newton_steps import agreement, course_along, solve_model
-from jaxcg.minimize.searches import Backtracking, Search
+from jaxcg.minimize.newton_steps import SMALL, agreement, course_along, solve_model
+from jaxcg.minimize.searches import Search
 from jaxcg.operators.probes import average
-
-_PROBES = 8
 
 
 class Jacobian(NamedTuple):
@@ -45,7 +43,7 @@ class Damped:
     """Damping follows a curved valley in far fewer steps than truncation at a radius."""
 
     M_at: Staged | None  # From a point to its preconditioner.
-    search: Search = static(Backtracking())
+    search: Search = static()
 
     def first_notes(self, x: Vector) -> Scaling:
         zero = jnp.zeros((), tree.scalar_dtype(x))
@@ -60,7 +58,9 @@ class Damped:
         def sample(key: Array) -> Vector:
             return jax.tree.map(jnp.abs, jacobian.probe(key))
 
-        found = average(sample, tree.zeros_like(last.sizes), _PROBES, jnp.int32(0))
+        # Among many columns some are badly misjudged, which a truncated solve does not mend.
+        probes = 8 if arrival.space.size(last.sizes) <= SMALL else 24
+        found = average(sample, tree.zeros_like(last.sizes), probes, jnp.int32(0))
         # A column that vanishes must not set its variable free at once.
         fading = tree.scale(jnp.where(arrival.fresh, 0, 0.7), last.sizes)
         last = last._replace(sizes=jax.tree.map(jnp.maximum, found, fading))
@@ -74,14 +74,14 @@ class Damped:
 
         def M(v: Vector) -> Vector:
             sizes = jax.tree.map(jnp.reciprocal, units)
-            return tree.multiply(sizes, given(tree.multiply(sizes, v)))
+            return tree.multiply(sizes, given(tree.multiply(sizes, v))) if given else v
 
         given = None if self.M_at is None else self.M_at(arrival.new.x)
-        step = solve_model(arrival, H, g, None if given is None else M, jnp.inf)
+        step = solve_model(arrival, H, g, M if given else None, jnp.inf, loosest=0.1)
         length = arrival.space.norm(step.x)
         notes = Scaling(last.sizes, damping, length, step.decrease + damping * length * length / 2)
         course = course_along(tree.multiply(units, step.x), step, arrival, notes)
-        return course._replace(products=course.products + _PROBES)
+        return course._replace(products=course.products + probes)
 
 
 def _next_damping(last: Scaling, arrival: Arrival, g: Vector) -> Array:

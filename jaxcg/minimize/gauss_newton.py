@@ -17,6 +17,7 @@ from jaxcg.core.tree import Vector
 from jaxcg.minimize import driver
 from jaxcg.minimize.damped_steps import Damped, Jacobian
 from jaxcg.minimize.objective import Evaluation, Problem
+from jaxcg.minimize.searches import Backtracking
 from jaxcg.operators import curvature
 from jaxcg.operators.probes import probe_key, random_like
 from jaxcg.operators.products import conform
@@ -72,7 +73,12 @@ def gauss_newton_cg(
     at = problem.preconditioner(M, M_at)
     objective = problem.objective(squares.value)
     return driver.solve(
-        settings, objective, squares.evaluate, Damped(at), at, lambda s: s.units(problem.space)
+        settings,
+        objective,
+        squares.evaluate,
+        Damped(at, Backtracking()),
+        at,
+        lambda s: s.units(problem.space),
     )
 
 

@@ -16,16 +16,21 @@ from jaxcg.minimize.method import Arrival, Course
 from jaxcg.minimize.searches import Backtracking, Search
 from jaxcg.operators.products import Product
 
-_SMALL = 180  # Up to this size CG keeps all its residuals, and so ends in as many steps.
+SMALL = 180  # Up to this size CG keeps all its residuals, and so ends in as many steps.
 
 
 def solve_model(
-    arrival: Arrival, H: Product, g: Vector, M: Product | None, radius: Array | float
+    arrival: Arrival,
+    H: Product,
+    g: Vector,
+    M: Product | None,
+    radius: Array | float,
+    loosest: float = 0.5,
 ) -> ModelStep:
     """Lowers g.s + s.Hs/2, as accurately as pays at this stage."""
     space, size, steepest = arrival.space, arrival.space.size(g), arrival.new.grad_norm
     # Tighter as the gradient falls, and from the start where a whole solve is cheap.
-    loosest = min(0.5, 1e-5 * size**2)
+    loosest = min(loosest, 1e-5 * size**2)
     rtol = jnp.minimum(loosest, jnp.sqrt(steepest / arrival.watch.first_grad_norm))
     # No tighter than gtol needs, unless loose solves have stopped making progress.
     rtol = tree.shift(jnp.maximum(rtol, arrival.gtol / steepest / 2), -4 * arrival.watch.idle)
@@ -38,7 +43,7 @@ def solve_model(
         rtol,
         jnp.where(arrival.wanted, limit, 0),
         Truncation(radius, escape=True),
-        [Reorthogonalize(size, space, complex_linear=False)] if 0 < size <= _SMALL else [],
+        [Reorthogonalize(size, space, complex_linear=False)] if 0 < size <= SMALL else [],
     )
 
 
@@ -87,13 +92,23 @@ class Newton:
         M = None if self.M_at is None else self.M_at(arrival.new.x)
         radius = self._radius(course.notes, arrival)
         found = solve_model(arrival, arrival.local, arrival.new.gradient, M, radius)
-        course = course_along(
-            found.x, found, arrival, _Region(radius, found.length, found.decrease)
-        )
+        # Too little curvature can overflow the step, and the gradient is then as good.
+        space, g = arrival.space, arrival.new.gradient
+        overflowed = ~jnp.isfinite(space.inner(g, found.x))
+        downhill = tree.scale(-1, tree.shift(g, -tree.exponent(arrival.new.grad_norm)))
+        direction = tree.where(overflowed, downhill, found.x)
+        length = jnp.where(overflowed, jnp.inf, found.length)
+        course = course_along(direction, found, arrival, _Region(radius, length, found.decrease))
         # With no curvature to go by and no radius, the length of the step means nothing.
-        aimless = is_status(found.status, Status.NONPOSITIVE_CURVATURE) & (found.iterations == 1)
-        opening = arrival.opening_step(found.x, course.slope)
-        return course._replace(step=jnp.where(aimless & jnp.isinf(radius), opening, course.step))
+        flat = is_status(found.status, Status.NONPOSITIVE_CURVATURE) & (found.iterations == 1)
+        aimless = overflowed | (flat & jnp.isinf(radius))
+        opening = arrival.opening_step(direction, course.slope)
+        # Nor is a step plausible that dwarfs both x and the value.
+        extent = space.max_abs(arrival.new.x) / space.max_abs(direction)
+        depth = jnp.abs(tree.cast(arrival.new.value, extent.dtype) / course.slope)
+        plausible = 1e3 * jnp.maximum(extent, depth)
+        step = jnp.where((plausible > 0) & (plausible < 1), plausible, 1)
+        return course._replace(step=jnp.where(aimless, opening, step))
 
     def _radius(self, last: _Region, arrival: Arrival) -> Array:
         """Infinite until the model first fails, since no length suits every problem."""

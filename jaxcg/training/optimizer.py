@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -75,7 +76,7 @@ def hessian_free(
     -2.0
     """
     damping = checks.as_scalar(damping, "damping")
-    if not checks.is_traced(damping) and not damping < float("inf"):
+    if not checks.is_traced(damping) and not np.isfinite(damping):
         raise ValueError(f"damping must be finite, got {damping}.")
     maxiter = min(checks.as_count(maxiter, "maxiter", least=1), checks.MOST_ITERATIONS)
     progress_tol = checks.as_scalar(progress_tol, "progress_tol")

@@ -36,7 +36,7 @@ def kronecker(G: Product, like: Vector, damping: Array, seed: Array, space: Spac
 
     The factors of G^2 are then the Gram matrices of G v along those axes.
     """
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
     factors = _average(lambda y: list(map(_statistics, jax.tree.leaves(y))), G, like, seed, space)
     bases, sizes = zip(*map(_diagonalize, factors), strict=True)
     sizes = _damped(sizes, damping, space)
