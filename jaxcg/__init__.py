@@ -1,5 +1,7 @@
 """Conjugate gradient methods for JAX."""
 
+import importlib as _importlib
+
 from jaxcg import precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
@@ -45,3 +47,9 @@ __all__ = [
     "spectrum",
     "truncated_cg",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # On first use, since it needs an extra.
+        return _importlib.import_module("jaxcg.plot")
+    raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")

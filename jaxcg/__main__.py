@@ -87,9 +87,8 @@ def _solve_file(path: str, **options: Any) -> bool:
     label = (
         f"{len(b)} unknowns, {matrix.nnz} entries, {'no preconditioner' if M is None else 'Jacobi'}"
     )
-    info = _show(label, lambda A, M, b: jaxcg.cg(A, b, M=M, **options), jaxcg.sparse(matrix), M, b)[
-        1
-    ]
+    A = jaxcg.sparse(matrix)
+    _, info = _show(label, lambda A, M, b: jaxcg.cg(A, b, M=M, **options), A, M, b)
     if not info.converged:
         print(f"jaxcg: {info.message}", file=sys.stderr)
     return bool(info.converged)

@@ -43,6 +43,9 @@ class Memory(NamedTuple):
         return inverse(memory, None, typical_scale(memory, None, space), space)(v)
 
 
+Memory.__module__ = "jaxcg"  # Pickles then outlive a move of this file.
+
+
 def empty_memory(like: Vector, size: int) -> Memory:
     """A `Memory` with room for `size` directions like the vector `like`.
 

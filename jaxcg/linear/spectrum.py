@@ -28,7 +28,7 @@ def spectrum(info: LinearInfo) -> Spectrum:
     >>> round(float(jaxcg.spectrum(info).condition), 3)
     8.0
     """
-    if info.history is None or info.history.alpha is None:
+    if not isinstance(info, LinearInfo) or info.history is None or info.history.alpha is None:
         raise ValueError("spectrum needs the info of a linear CG solve run with history=True.")
     if checks.is_traced(info):
         raise ValueError(
