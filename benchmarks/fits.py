@@ -29,9 +29,8 @@ def nist() -> None:
             digits.append(fit.digits(b))
             cells += [digits[-1], int(info.iterations)]
         table.row(name, *cells)
-    print(
-        f"\n{sum(d >= 6 for d in digits)} of {len(digits)} have six digits; least {min(digits):.1f}."
-    )
+    right = sum(d >= 6 for d in digits)
+    print(f"\n{right} of {len(digits)} have six digits; the least is {min(digits):.1f}.")
 
 
 def large() -> None:

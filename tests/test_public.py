@@ -53,10 +53,10 @@ def test_types_keep_their_fields():
     assert {name: fields(getattr(jaxcg, name)) for name in expected} == expected
     others = {name for name in jaxcg.__all__ if not inspect.isfunction(getattr(jaxcg, name))}
     assert others == {*expected, "ProgressBar", "SparseMatrix", "Status", "precond"}
-    assert [jaxcg.Status(code).name for code in range(len(jaxcg.Status))] == (
-        "CONVERGED MAX_ITERATIONS STAGNATED NONPOSITIVE_CURVATURE BAD_PRECONDITIONER "  # noqa: SIM905
+    assert " ".join(jaxcg.Status(code).name for code in range(len(jaxcg.Status))) == (
+        "CONVERGED MAX_ITERATIONS STAGNATED NONPOSITIVE_CURVATURE BAD_PRECONDITIONER "
         "NONFINITE BOUNDARY LINE_SEARCH_FAILED INFEASIBLE"
-    ).split()
+    )
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert jaxcg.__version__ == project["version"]
 

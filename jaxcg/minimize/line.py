@@ -64,6 +64,12 @@ class Line(NamedTuple):
         """The last slope over the first: one at the start, zero at a minimiser."""
         return self.last.slope / self.slope
 
+    @property
+    def is_clear(self) -> Array:
+        """Whether the last sample's fall in value stands out from any noise."""
+        misfit = jnp.abs(self.last.change - trapezoid(self.origin, self.last))
+        return -self.last.change > jnp.minimum(self.noise, 4 * misfit)
+
     def change(self, a: Sample, b: Sample) -> Array:
         """From a to b. Where values and slopes agree to rounding, the slopes say more."""
         seen, estimated = b.change - a.change, trapezoid(a, b)

@@ -109,7 +109,8 @@ def _pass(run: Run, s: _State) -> _State:
     moved = accepted & (s.step > 0)
 
     iterations = s.iterations + tree.cast(moved, jnp.int32)
-    watch = tree.where(ended, s.watch.after(new.value, new.grad_norm, line.noise, failed), s.watch)
+    rounding = _ROUNDINGS * eps * tree.cast(jnp.abs(new.value), slope.dtype)
+    watch = tree.where(ended, s.watch.after(new.value, new.grad_norm, rounding, failed), s.watch)
     status = first_status(
         (~ended, s.status),
         (~finite, Status.NONFINITE),
@@ -132,9 +133,8 @@ def _pass(run: Run, s: _State) -> _State:
     overflowed = running & ~first & is_status(status, Status.NONFINITE)
     status = first_status((overflowed, Status.LINE_SEARCH_FAILED), otherwise=status)
 
-    # Noise may be why a search failed. It fades as soon as progress stands out from it.
-    learned = jnp.where(failed, loudest, jnp.where(change < -line.noise, 1 / 8, 1.0) * line.noise)
-    rounding = _ROUNDINGS * eps * tree.cast(jnp.abs(new.value), slope.dtype)
+    # Noise may be why a search failed. It fades as soon as values agree with slopes again.
+    learned = jnp.where(failed, loudest, jnp.where(line.is_clear, line.noise / 16, line.noise))
     noise = jnp.maximum(jnp.minimum(learned, loudest), rounding)
     step = jnp.where(line.exhausted, line.low.step, search.next_step(line))
     return _State(

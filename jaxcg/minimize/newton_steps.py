@@ -33,7 +33,10 @@ def solve_model(
     loosest = min(loosest, 1e-5 * size**2)
     rtol = jnp.minimum(loosest, jnp.sqrt(steepest / arrival.watch.first_grad_norm))
     # No tighter than gtol needs, unless loose solves have stopped making progress.
-    rtol = tree.shift(jnp.maximum(rtol, arrival.gtol / steepest / 2), -4 * arrival.watch.idle)
+    rtol = tree.shift(
+        jnp.maximum(rtol, arrival.gtol / steepest / 2),
+        -4 * (arrival.watch.idle + 3 * arrival.watch.failures),
+    )
     limit = jnp.int32(min(2 * size + 10, checks.MOST_ITERATIONS))
     return model_step(
         H,
