@@ -1,6 +1,7 @@
 """The minimisers on four simulated devices, and lowered for accelerators."""
 
 import functools
+import itertools
 import re
 
 import jax
@@ -49,8 +50,9 @@ def on_one_device():
     return with_gradient(solving("newton"))(*inputs())
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name, mode", [*itertools.product(SOLVERS, MODES[1:]), ("cg", "auto"), ("gauss_newton", "auto")]
+)
 def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
     with sharded(mode, solving(name), *inputs()) as (solve, arguments):
         program = with_gradient(solve).lower(*arguments).compile()

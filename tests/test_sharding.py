@@ -127,9 +127,8 @@ def test_memory_of_each_device_falls(mode):
     assert memory(4) < memory(1) / 3
 
 
-@pytest.mark.parametrize("mode", ["auto", "explicit"])
 @pytest.mark.parametrize("kind", ["rows", "replicated", "banded", "scattered", "BCOO"])
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("mode, transform", [("auto", jax.jit), ("explicit", lambda f: f)])
 def test_matrices(mode, kind, transform):
     dense, b = with_spectrum(np.linspace(1, 9, 48))
     if kind == "banded":

@@ -3,11 +3,15 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg.core import checks
 from jaxcg.core.host import Callback
 from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.staging import stage
 from jaxcg.core.tree import Vector
 from jaxcg.minimize import driver
 from jaxcg.minimize.newton_steps import Newton
@@ -71,13 +75,21 @@ def newton_cg(
     )
     problem = settings.problem
     objective, at = problem.scalar_objective(), problem.preconditioner(M, M_at)
-    evaluate: Callable[[Vector], Evaluation] = objective.second_order
     if hessp is not None:
         checks.check_function(hessp, "hessp")
 
-        def evaluate(x: Vector) -> Evaluation:
+    def evaluate(x: Vector) -> Evaluation:
+        if hessp is not None:
             product = problem.product(lambda v: hessp(problem.narrow(x), v, *problem.args), "hessp")
             return objective.first_order(x)._replace(local=product)
+        found = objective.second_order(x)
+        # The curvature of abs(z)**2 comes out NaN at zero, and the step can do without it.
+        finite = stage(lambda v: jax.tree.map(_zero_unless_finite, found.local(v)), x)
+        return found._replace(local=finite)
 
     search = Backtracking() if method == "trust_region" else SEARCHES[line_search]()
     return driver.solve(settings, objective, evaluate, Newton(at, search), at)
+
+
+def _zero_unless_finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
