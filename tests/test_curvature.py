@@ -67,7 +67,9 @@ def test_complex_variables_act_as_pairs_of_real_ones():
 
 
 def test_jacobian_of_pytrees():
-    outputs, forward, backward = jacobian(lambda p: {"y": W @ p["x"]}, {"x": X, "unused": 1.0})
+    outputs, forward, backward, _ = jacobian(
+        lambda p: ({"y": W @ p["x"]}, None), {"x": X, "unused": 1.0}
+    )
     np.testing.assert_allclose(outputs["y"], W @ X)
     result = backward(forward({"x": V, "unused": 1.0}))
     np.testing.assert_allclose(result["x"], W.T @ W @ V)

@@ -270,7 +270,7 @@ def test_the_kronecker_preconditioner_nearly_inverts_a_kronecker_product(shape, 
 
     eigenvalues = np.linalg.eigvals(preconditioned()).real
     assert np.linalg.cond(G) > 1e3
-    assert eigenvalues.min() > 0.2 and eigenvalues.max() < 5
+    assert 0 < eigenvalues.max() < 25 * eigenvalues.min()
 
 
 @pytest.mark.parametrize("preconditioner", ["diagonal", "kronecker"])

@@ -81,6 +81,12 @@ def test_a_sharded_batch_stays_parallel(name, mode):
     assert x.sharding.spec == P("x") and not re.search("all-gather", program.as_text())
 
 
+def test_explicit_sharding_without_a_mesh_in_context():
+    t = jax.device_put(np.full(8, 2.0), NamedSharding(mesh_for("explicit"), P("x")))
+    x, _ = jaxcg.nonlinear_cg(lambda x: jnp.sum(quartic(x, t)), t, gtol=1e-10)
+    assert_close(x, np.ones(8))
+
+
 @pytest.mark.parametrize("tracked", [True, False])
 def test_an_objective_may_return_its_share_or_the_whole(tracked):
     def solve(t):

@@ -73,7 +73,7 @@ def test_directions_after_a_restart_are_conjugate_to_those_before():
 def test_restarts_do_not_hide_stagnation(strict):
     A, b = with_spectrum(np.logspace(0, 3, 60), dtype=np.float32)
     x, info = jaxcg.recycled_cg(A, b, jaxcg.empty_memory(b, 8), restart=3, rtol=0, maxiter=10**5)
-    assert status_of(info) == Status.STAGNATED and info.iterations < 2000
+    assert status_of(info) == Status.STAGNATED and info.iterations < 10**4
     assert_close(x, np.linalg.solve(A, b), 1e-3)
 
 

@@ -35,7 +35,9 @@ def test_two_processes_agree_with_one():
     assert_close(two, one, 1e-6)
     assert two["loss after"] < two["loss before"]
 
-    A = scipy.sparse.kronsum(tridiagonal(48), tridiagonal(48, 2.01), format="csc")
+    A = scipy.sparse.kronsum(
+        scipy.sparse.coo_array(tridiagonal(48)), tridiagonal(48, 2.01), format="csc"
+    )
     x = scipy.sparse.linalg.spsolve(A, np.random.default_rng(0).random(48 * 48))
     expected = [x.mean(), -scipy.sparse.linalg.spsolve(A, x).mean()]
     assert_close([two["mean temperature"], two["its derivative"]], expected, 1e-8)

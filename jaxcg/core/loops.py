@@ -1,5 +1,7 @@
 """`lax.while_loop`, made to suit `shard_map` and `vmap`."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -80,13 +82,29 @@ def only_if(needed: Array, change: Callable[[T], T], value: T) -> T:
     return while_loop(lambda state: state[0], once, (needed, value))[1]
 
 
+def _explicit_mesh(values: Any) -> Any:
+    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(values)]
+    return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None)
+
+
+def on_own_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """Traces on the arguments' mesh if none is set, or new arrays would lose their layout."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> T:
+        traced = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.core.Tracer)]
+        mesh = _explicit_mesh(traced) if jax.sharding.get_abstract_mesh().empty else None
+        with jax.sharding.use_abstract_mesh(mesh) if mesh else contextlib.nullcontext():
+            return function(*arguments, **options)
+
+    return call
+
+
 def _on_common_mesh(carry: T) -> T:
     """Constants belong to no mesh, and `vmap` cannot give those a sharded axis."""
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(carry)]
-    explicit = [m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes]
-    if not explicit:
+    if (mesh := _explicit_mesh(carry)) is None:
         return carry
-    replicated = NamedSharding(explicit[0], PartitionSpec())
+    replicated = NamedSharding(mesh, PartitionSpec())
 
     def placed(x: Array) -> Array:
         return jax.sharding.reshard(x, replicated) if jax.typeof(x).sharding.mesh.empty else x

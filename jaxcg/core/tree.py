@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.interpreters import ad
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxcg.core.loops import on_own_mesh
+
 Vector = Any  # A pytree of real or complex arrays.
 T = TypeVar("T")
 
@@ -128,6 +130,7 @@ def _along_leading_axes(a: Array, x: Array) -> Array:
     return jnp.expand_dims(a, tuple(range(a.ndim, x.ndim)))
 
 
+@on_own_mesh
 def stack_like(v: Vector, count: int, fill: float = 0.0) -> Vector:
     """Room for `count` vectors like `v`, along a new leading axis."""
     return jax.tree.map(lambda x: lax.broadcast(jnp.full_like(x, fill), (count,)), v)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxcg.core.loops import on_own_mesh
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector
 from jaxcg.linear.solver import Solver
@@ -29,6 +30,7 @@ _FOLDED_SHAPES = [(16,), (24,), (32,)] if jax.__version_info__ < (0, 12) else []
 
 
 @functools.partial(jax.jit, static_argnames=("alone", "short_rows"))
+@on_own_mesh
 def _forward(task: Task, alone: bool = True, short_rows: bool = False) -> Any:
     solver, b = task.forward, task.b
     solver = dataclasses.replace(solver, options=dataclasses.replace(solver.options, alone=alone))

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcg.core import tree
 from jaxcg.core.info import History, MinimizeInfo
-from jaxcg.core.loops import any_lane, only_if, while_loop
+from jaxcg.core.loops import any_lane, on_own_mesh, only_if, while_loop
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
@@ -51,6 +51,7 @@ class _State(NamedTuple):
 
 
 @jax.jit
+@on_own_mesh
 def minimize(run: Run) -> tuple[Vector, MinimizeInfo, Any]:
     """The last iterate, its `info`, and the method's last notes."""
     end = while_loop(

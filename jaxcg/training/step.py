@@ -6,6 +6,7 @@ import optax
 from jax import Array
 
 from jaxcg.core import tree
+from jaxcg.core.loops import on_own_mesh
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.tree import Vector, record, static
@@ -27,6 +28,7 @@ class Settings:
 
 
 @jax.jit
+@on_own_mesh
 def take_step(
     settings: Settings,
     model: LocalModel,
