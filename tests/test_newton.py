@@ -29,6 +29,15 @@ def test_negative_curvature_leads_away_from_a_saddle(method):
     assert info.iterations < 20
 
 
+@pytest.mark.parametrize("method", ["trust_region", "line_search"])
+def test_negative_curvature_along_a_narrow_valley(method):
+    def fun(x):
+        return 1e8 * (x[0] - x[1]) ** 2 + jnp.cos(x[0] + x[1])
+
+    info = jaxcg.newton_cg(fun, jnp.array([0.2, 0.1]), method=method)[1]
+    assert info.value == pytest.approx(-1) and info.iterations < 20
+
+
 def test_a_preconditioner_is_built_once_at_each_iterate():
     weights, points = np.geomspace(1, 1e4, 300), []
 

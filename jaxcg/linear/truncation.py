@@ -34,12 +34,12 @@ class Truncation(Extension):
 
     At too little curvature the step goes on to the radius, as far as the model falls.
     Without a radius only a first step is taken, so that x descends; with `escape` a
-    later one is too, no longer than the path so far.
+    later one is too, at most that many times as long as the path so far.
     """
 
     radius: ArrayLike = jnp.inf
     min_curvature: ArrayLike = 0.0
-    escape: bool = False
+    escape: float = 0.0
 
     def start(self, x: Vector, residual_norm: Array) -> Path:
         zero = jnp.zeros_like(residual_norm)
@@ -60,7 +60,7 @@ class Truncation(Extension):
         flat = step.curvature / p_norm <= self.min_curvature * p_norm
         newton = step.slope / jnp.abs(step.curvature)
         first = jnp.where(jnp.isfinite(newton), newton, 1 / state.scale / frame.gain)
-        later = jnp.minimum(newton, notes.length / stride) if self.escape else 0
+        later = jnp.minimum(newton, self.escape * notes.length / stride) if self.escape else 0
         unbounded = jnp.where(state.iterations == 0, first, later)
         downhill = jnp.where(step.curvature > 0, jnp.minimum(newton, to_boundary), to_boundary)
         length = jnp.where(flat & jnp.isinf(self.radius), unbounded, downhill)

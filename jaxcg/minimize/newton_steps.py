@@ -45,7 +45,8 @@ def solve_model(
         space,
         rtol,
         jnp.where(arrival.wanted, limit, 0),
-        Truncation(radius, escape=True),
+        # In a narrow valley the path so far is only the way down to its floor.
+        Truncation(radius, escape=1 / tree.epsilon(g)),
         [Reorthogonalize(size, space, complex_linear=False)] if 0 < size <= SMALL else [],
     )
 

@@ -31,7 +31,7 @@ class Search:
         # Conjugacy pays most on a parabola, where one more sample is also exact.
         misfit = jnp.abs(line.last.change - trapezoid(line.origin, line.last))
         parabola = misfit <= 1e-4 * jnp.abs(line.last.change) + line.noise
-        aim = jnp.where(parabola & (line.trials == 1), 0.01, line.aim)
+        aim = jnp.where(parabola, jnp.where(line.trials == 1, 1e-2, 1e-3), line.aim)
         return (jnp.abs(line.steepness) <= aim) | (line.trials >= 4)
 
     def next_step(self, line: Line) -> Array:
@@ -44,7 +44,7 @@ class Search:
         guess = interpolation.best_fit(line, line.former, line.low)
         guess = jnp.where(guess > line.low.step, guess, interpolation.secant(line.former, line.low))
         blind = line.low.step * 5 * _escalation(line)
-        return jnp.where(guess > line.low.step, jnp.minimum(guess, 100 * blind), blind)
+        return jnp.where(guess > line.low.step, jnp.minimum(guess, 1e5 * blind), blind)
 
 
 class HagerZhang(Search):
@@ -131,7 +131,7 @@ def _inside(line: Line, guess: Array) -> Array:
     width, before = high - low, jnp.maximum(high, former) - jnp.minimum(low, former)
     slow = (line.trials > 3) & (width > 0.66 * before) & (line.trials % 2 == 0)
     trusted = (guess > low) & (guess < high) & ~slow
-    step = jnp.where(trusted, jnp.maximum(guess, low + 1e-8 * width), middle)
+    step = jnp.where(trusted, jnp.maximum(guess, low + 1e-14 * width), middle)
     # Nothing is known of the scale until some step has descended.
     retreat = high / (4 * _escalation(line))
     lost = jnp.isnan(line.high.change) | (line.trials > 3)

@@ -76,7 +76,7 @@ def find_direction(
     if kept:
         extensions.append(Reorthogonalize(kept, space, complex_linear=False))
     limit = jnp.int32(maxiter)
-    step = model_step(A, residual, M, space, 0.0, limit, Truncation(escape=True), extensions)
+    step = model_step(A, residual, M, space, 0.0, limit, Truncation(escape=1.0), extensions)
     broken = is_status(step.status, Status.NONFINITE)
     broken |= is_status(step.status, Status.BAD_PRECONDITIONER) & (step.iterations == 0)
     x = tree.add_scaled(step.x, weight, previous)
