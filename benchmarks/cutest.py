@@ -1,7 +1,7 @@
 """The minimisers on CUTEst problems, in float64.
 
     python -m benchmarks.cutest counts [--held-out] [--plot FILE] [--only NAME ...]
-    python -m benchmarks.cutest times [--every K]
+    python -m benchmarks.cutest times [--largest N]
 
 Solved means that the largest gradient entry, recomputed, is at most max(1e-6, 1e-12 times that
 at the start) within 10,000 evaluations. `counts` compares with the recorded peers; `times` runs
@@ -177,9 +177,9 @@ if __name__ == "__main__":
     parser.add_argument("--held-out", action="store_true", help="the problems not tuned on")
     parser.add_argument("--plot", help="where to save the performance profile")
     parser.add_argument("--only", nargs="+", choices=list(OURS), default=list(OURS))
-    parser.add_argument("--every", type=int, default=1, help="take every K-th problem")
+    parser.add_argument("--largest", type=int, default=5000, help="the most variables")
     arguments = parser.parse_args()
-    chosen = load(arguments.held_out)[:: arguments.every]
+    chosen = [p for p in load(arguments.held_out) if p.x0.size <= arguments.largest]
     if arguments.part == "counts":
         counts(chosen, arguments.only, arguments.plot)
     else:

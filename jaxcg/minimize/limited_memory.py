@@ -35,6 +35,7 @@ class LimitedMemory:
     """The update makes -H g conjugate to the last step already, so beta is zero."""
 
     M: Staged | None
+    restart_every: Array
     size: int = static()
     search: Search = static()
 
@@ -47,6 +48,9 @@ class LimitedMemory:
         return {"alpha": step}
 
     def steer(self, course: Course, arrival: Arrival) -> Course:
+        arrival = arrival._replace(
+            fresh=arrival.fresh | (course.notes.stored + 1 >= self.restart_every)
+        )
         memory, g = self._remember(course.notes, arrival), arrival.new.gradient
         direction = tree.scale(-1, self._apply(memory, g, arrival.space))
         slope, empty = arrival.space.inner(g, direction), memory.stored == 0

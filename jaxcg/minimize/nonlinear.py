@@ -61,7 +61,7 @@ def nonlinear_cg(
             descend. A dict with any of "every" (iterations), "min_beta" and "powell" (the
             overlap of two gradients, such as 0.2), where None means never; or just "every".
         memory: Precondition with this many last steps, at two vectors each. That makes the
-            direction conjugate already, so `beta` and `restart` then play no part.
+            direction conjugate already, so `beta` plays no part, nor any restart but "every".
         M: An approximate inverse of the Hessian, in any form that `cg` takes.
         history, callback, adjoint, on_failure, axis_name: As for `cg`.
 
@@ -92,9 +92,10 @@ def nonlinear_cg(
     objective, M_at = problem.scalar_objective(), problem.preconditioner(M, None)
     M = M_at(problem.start) if M_at else None
     search = SEARCHES[line_search]()
-    method: Method = Conjugate(M, _rule(beta, problem), _restart(restart, beta, problem), search)
+    restarts = _restart(restart, beta, memory, problem)
+    method: Method = Conjugate(M, _rule(beta, problem), restarts, search)
     if memory:
-        method = LimitedMemory(M, memory, search)
+        method = LimitedMemory(M, restarts.every, memory, search)
     return driver.solve(settings, objective, objective.first_order, method, M_at)
 
 
@@ -114,12 +115,12 @@ def _rule(beta: Any, problem: Problem) -> Staged:
     return stage(checked, Inners(*[zero] * len(Inners._fields)))
 
 
-def _restart(restart: Any, beta: Any, problem: Problem) -> Restart:
+def _restart(restart: Any, beta: Any, memory: int, problem: Problem) -> Restart:
     if restart is not None and np.ndim(restart) == 0 and not isinstance(restart, Mapping | str):
         restart = {"every": restart}
     # These two rules jam after a short step, where the others restart by themselves.
     jams = isinstance(beta, str) and beta in ("fletcher_reeves", "dai_yuan")
-    every = 6 * problem.space.size(problem.start)
+    every = (100 if memory else 6) * problem.space.size(problem.start)
     given = {"every": every, "min_beta": None, "powell": 0.2 if jams else None}
     given |= checks.as_options(restart, "restart", Restart._fields)
     dtype = tree.scalar_dtype(problem.start)
