@@ -201,7 +201,7 @@ def outer(size: int = 16) -> None:
     harness.announce(f"The inner systems along an outer method's path, rtol 1e-2, memory {size}")
     table = Table("systems", "products / cg's", "time / cg's")
 
-    def compare(name, path, system):
+    def compare(name, path, system, kept=0):
         def sequence(solve):
             def one(memory, x):
                 info = solve(*system(x), memory)[1]
@@ -211,7 +211,7 @@ def outer(size: int = 16) -> None:
 
         options = {"rtol": 1e-2, "maxiter": 500}
         runs = {
-            "cg": sequence(lambda A, b, memory: jaxcg.cg(A, b, **options))[0],
+            "cg": sequence(lambda A, b, memory: jaxcg.cg(A, b, reorthogonalize=kept, **options))[0],
             "recycled": sequence(lambda A, b, m: jaxcg.recycled_cg(A, b, m, **options))[0],
         }
         counts, times = in_turns(runs, 3)
@@ -238,7 +238,7 @@ def outer(size: int = 16) -> None:
         return lambda v: backward(forward(v)) + 1e-2 * v, backward(r)
 
     info = jaxcg.gauss_newton_cg(misfit, x0, maxiter=30, history="iterates")[1]
-    compare("function fit, Gauss-Newton", path_of(info), damped)
+    compare("function fit, Gauss-Newton", path_of(info), damped, kept=100)  # As hessian_free.
 
 
 if __name__ == "__main__":

@@ -37,6 +37,7 @@ class Method(NamedTuple):
     optimizer: optax.GradientTransformation
     scan: int  # Steps between two looks at the clock.
     batch: int | None = None
+    curvature_batch: int | None = None
     decay: bool = False  # Of the steps, to zero, along a cosine of the time used.
     reuse_gradient: bool = False  # That which the line search ended with.
 
@@ -80,6 +81,14 @@ def scanned(task: Task, method: Method) -> Callable[..., Any]:
         def value_fn(p: Any) -> jax.Array:
             return task.loss(network(p, x), y)
 
+        if method.curvature_batch:
+            rows = jax.random.permutation(jax.random.key(state.count), len(x))
+            rows = rows[: method.curvature_batch]
+            functions = {
+                "model_fn": lambda p: network(p, x[rows]),
+                "loss_fn": lambda outputs: task.loss(outputs, y[rows]),
+                "value_fn": value_fn,
+            }
         if method.reuse_gradient:
             value, grads = optax.value_and_grad_from_state(value_fn)(params, state=state)
             functions = {"value": value, "grad": grads, "value_fn": value_fn}
@@ -156,10 +165,11 @@ def autoencoder(fraction: float) -> None:
     announce("Digits autoencoder, tanh 64-64-32-8-32-64-64, half the squared error per image")
     x = digits()[0]
     task = Task(layers(64, 64, 32, 8, 32, 64, 64), x, x, lambda o, y: 32 * mean_square(o, y))
-    recommended = jaxcg.hessian_free(preconditioner="kronecker", maxiter=30, memory_budget=0)
     methods = {
-        "hessian_free, Kronecker, 30 iterations": Method(recommended, 1),
+        "hessian_free(maxiter=50)": Method(jaxcg.hessian_free(maxiter=50), 1),
+        "the same, curvature on 512": Method(jaxcg.hessian_free(maxiter=50), 1, None, 512),
         "hessian_free()": Method(jaxcg.hessian_free(), 1),
+        "the same, Kronecker": Method(jaxcg.hessian_free(preconditioner="kronecker"), 1),
         **full_batch_peers(25),
         "Adam, batches of 128, cosine from 0.01": Method(optax.adam(1e-2), 250, 128, decay=True),
     }
