@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxcg.core import checks, tree
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.loops import vary, varying_axes
+from jaxcg.core.loops import axes_of, vary
 from jaxcg.core.space import Space
 from jaxcg.core.staging import stage
 from jaxcg.core.tree import Vector
@@ -133,7 +133,7 @@ def _matched(
         if not tree.is_complex(b):
             b = jax.tree.map(lambda x: tree.cast(x, tree.complex_dtype(x.dtype)), b)
     # Mesh axes that hold separate problems, not shards of one.
-    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((b, d, image)))) - set(space.axes)
+    axes = axes_of((b, d, image)) - set(space.axes)
     if any(jax.typeof(d).sharding.spec):
         d = jax.sharding.reshard(d, jax.typeof(d).sharding.update(spec=jax.P()))
     return jax.tree.map(lambda x: vary(x, axes), (b, tree.cast(d, dtype)))
@@ -186,4 +186,4 @@ def _inverse_of_diagonal(G: Vector, b: Vector) -> Product:
     checks.check_like(G, "G", b, "b")
     spoilt = jnp.any(jnp.stack([jnp.any(x.real <= 0) for x in jax.tree.leaves(G)]))
     inverse = jax.tree.map(lambda x: jnp.where(spoilt, 0, 1 / x.real), G)
-    return lambda v: jax.tree.map(jnp.multiply, tree.cast_like(inverse, v), v)
+    return lambda v: tree.multiply(inverse, v)

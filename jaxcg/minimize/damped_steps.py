@@ -14,6 +14,7 @@ from jaxcg.minimize.method import Arrival, Course
 from jaxcg.minimize.newton_steps import SMALL, agreement, course_along, solve_model
 from jaxcg.minimize.searches import Search
 from jaxcg.operators.probes import average
+from jaxcg.operators.products import Product
 
 
 class Jacobian(NamedTuple):
@@ -68,20 +69,22 @@ class Damped:
         g = tree.multiply(units, arrival.new.gradient)
         damping = _next_damping(last, arrival, g)
 
+        normal, M = _in_units(jacobian.normal, units), None
+        if given := self.M_at and self.M_at(arrival.new.x):
+            M = _in_units(given, jax.tree.map(jnp.reciprocal, units))
+
         def H(v: Vector) -> Vector:
-            product = tree.multiply(units, jacobian.normal(tree.multiply(units, v)))
-            return tree.add_scaled(product, damping, v)
+            return tree.add_scaled(normal(v), damping, v)
 
-        def M(v: Vector) -> Vector:
-            sizes = jax.tree.map(jnp.reciprocal, units)
-            return tree.multiply(sizes, given(tree.multiply(sizes, v))) if given else v
-
-        given = None if self.M_at is None else self.M_at(arrival.new.x)
-        step = solve_model(arrival, H, g, M if given else None, jnp.inf, loosest=0.1)
+        step = solve_model(arrival, H, g, M, jnp.inf, loosest=0.1)
         length = arrival.space.norm(step.x)
         notes = Scaling(last.sizes, damping, length, step.decrease + damping * length * length / 2)
         course = course_along(tree.multiply(units, step.x), step, arrival, notes)
         return course._replace(products=course.products + probes)
+
+
+def _in_units(product: Product, units: Vector) -> Product:
+    return lambda v: tree.multiply(units, product(tree.multiply(units, v)))
 
 
 def _next_damping(last: Scaling, arrival: Arrival, g: Vector) -> Array:

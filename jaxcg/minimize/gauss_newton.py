@@ -20,7 +20,7 @@ from jaxcg.minimize.objective import Evaluation, Problem
 from jaxcg.minimize.searches import Backtracking
 from jaxcg.operators import curvature
 from jaxcg.operators.probes import probe_key, random_like
-from jaxcg.operators.products import conform
+from jaxcg.operators.products import conform, stage_product
 
 
 def gauss_newton_cg(
@@ -108,6 +108,6 @@ class _Squares:
             u = jax.tree.map(lambda w: w + jnp.sign(w) / 2, random_like(key, r, space.axes))
             return conform(backward(u), x)
 
-        normal = stage(lambda v: conform(backward(forward(v)), v), x)
+        normal = stage_product(lambda v: backward(forward(v)), x)
         jacobian = Jacobian(normal, stage(probe, probe_key(0)))
         return Evaluation(space.inner(r, r) / 2, conform(backward(r), x), aux, jacobian)

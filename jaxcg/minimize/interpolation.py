@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import tree
-from jaxcg.minimize.line import Line, Sample, trapezoid
+from jaxcg.minimize.line import Line, Sample, misfit
 
 
 def secant(a: Sample, b: Sample) -> Array:
@@ -34,7 +34,7 @@ def best_fit(line: Line, a: Sample, b: Sample) -> Array:
     rise = b.change - a.change
     # Generous, since on a parabola any error in the values would spoil conjugacy.
     slack = tree.epsilon(rise) ** -0.25 * line.noise + 1e-4 * jnp.abs(rise)
-    parabolic = jnp.abs(rise - trapezoid(a, b)) <= slack
+    parabolic = misfit(a, b) <= slack
     # A cubic cannot follow a wall, and would come down from one in thirds.
     power = (b.slope - a.slope) / (_mean_slope(a, b) - a.slope)
     wall = _at(a, b, (a.slope / (a.slope - b.slope)) ** (1 / (power - 1)))

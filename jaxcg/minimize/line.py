@@ -22,6 +22,11 @@ def trapezoid(a: Sample, b: Sample) -> Array:
     return (b.step - a.step) * (a.slope / 2 + b.slope / 2)
 
 
+def misfit(a: Sample, b: Sample) -> Array:
+    """How far the values at a and b are from what their slopes say."""
+    return jnp.abs(b.change - a.change - trapezoid(a, b))
+
+
 class Line(NamedTuple):
     """A search in progress. A minimiser lies between `low` and `high`."""
 
@@ -67,13 +72,12 @@ class Line(NamedTuple):
     @property
     def is_clear(self) -> Array:
         """Whether the last sample's fall in value stands out from any noise."""
-        misfit = jnp.abs(self.last.change - trapezoid(self.origin, self.last))
-        return -self.last.change > jnp.minimum(self.noise, 4 * misfit)
+        return -self.last.change > jnp.minimum(self.noise, 4 * misfit(self.origin, self.last))
 
     def change(self, a: Sample, b: Sample) -> Array:
         """From a to b. Where values and slopes agree to rounding, the slopes say more."""
-        seen, estimated = b.change - a.change, trapezoid(a, b)
-        return jnp.where((seen == 0) | (jnp.abs(seen - estimated) <= self.noise), estimated, seen)
+        seen = b.change - a.change
+        return jnp.where((seen == 0) | (misfit(a, b) <= self.noise), trapezoid(a, b), seen)
 
     def decreases(self, sample: Sample, share: float) -> Array:
         """Armijo's condition: the value fell by this share of what the first slope promised."""
@@ -84,11 +88,11 @@ class Line(NamedTuple):
         """Narrows the bracket. `loudest` is the most that may be put down to rounding."""
         # Terms that cancel leave more noise than the value shows. It gives itself away by a
         # jump far beyond what the slopes allow, or by a misfit where the slope is constant.
-        misfit = jnp.abs(sample.change - trapezoid(self.origin, sample))
+        gap = misfit(self.origin, sample)
         allowed = sample.step * jnp.maximum(-self.slope, jnp.abs(sample.slope))
         straight = jnp.abs(sample.slope / self.slope - 1) < 0.25
-        is_noise = (misfit > jnp.where(straight, 0.5, 8.0) * allowed) & (misfit <= loudest)
-        learned = jnp.where(is_noise, jnp.minimum(64 * misfit, loudest), 0)
+        is_noise = (gap > jnp.where(straight, 0.5, 8.0) * allowed) & (gap <= loudest)
+        learned = jnp.where(is_noise, jnp.minimum(64 * gap, loudest), 0)
         line = self._replace(noise=jnp.maximum(self.noise, learned))
 
         def descends(s: Sample) -> Array:

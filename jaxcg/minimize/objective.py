@@ -17,7 +17,7 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.tree import Vector, record, static
 from jaxcg.operators import curvature
-from jaxcg.operators.products import Product, as_product, conform
+from jaxcg.operators.products import as_product, conform, stage_product
 
 
 class Evaluation(NamedTuple):
@@ -44,7 +44,7 @@ class Objective:
 
     def second_order(self, x: Vector) -> Evaluation:
         gradient, (value, aux), product = curvature.linearize_gradient(self.gradient, x)
-        return Evaluation(value, gradient, aux, stage(lambda v: conform(product(v), v), x))
+        return Evaluation(value, gradient, aux, stage_product(product, x))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,31 +89,32 @@ class Problem:
             )
         return cls(function, start, x0, tuple(args), space)
 
+    @property
+    def _untracked(self) -> tuple[Hashable, ...]:
+        return tuple(axis for axis in self.space.axes if not is_tracked(axis))
+
     def scalar_objective(self) -> Objective:
         value = self.function.output_types[0]
         if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
             hint = " Pass has_aux=True for a pair." if isinstance(value, tuple) else ""
             raise TypeError(f"fun must return one real scalar, got {value}.{hint}")
         shares = tuple(axis for axis in self.space.axes if axis in varying_axes(value))
-        untracked = tuple(axis for axis in self.space.axes if not is_tracked(axis))
 
         def whole(x: Vector) -> tuple[Array, Any]:
             value, aux = self.function(x)
-            return lax.pmean(lax.psum(value, shares), untracked), aux
+            return lax.pmean(lax.psum(value, shares), self._untracked), aux
 
-        return self.objective(whole if shares or untracked else self.function)
+        return self.objective(whole if shares or self._untracked else self.function)
 
     def objective(self, function: Callable[[Vector], tuple[Array, Any]]) -> Objective:
-        untracked = [axis for axis in self.space.axes if not is_tracked(axis)]
         staged = function if isinstance(function, Staged) else stage(function, self.start)
-        return Objective(staged, lax.axis_size(tuple(untracked)) if untracked else 1)
+        return Objective(staged, lax.axis_size(self._untracked) if self._untracked else 1)
 
     def product(self, operator: Any, name: str) -> Staged | None:
         """A user's operator on vectors like x."""
         if operator is None:
             return None
-        product: Product = as_product(operator, name, self.x0, "x0")
-        return stage(lambda v: conform(product(v), v), self.start)
+        return stage_product(as_product(operator, name, self.x0, "x0"), self.start)
 
     def preconditioner(self, M: Any, M_at: Any, name: str = "M") -> Staged | None:
         """A function from a point to a product, so that any set-up runs once in a step."""

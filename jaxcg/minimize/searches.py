@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg.core import tree
 from jaxcg.minimize import interpolation
-from jaxcg.minimize.line import Line, trapezoid
+from jaxcg.minimize.line import Line, misfit
 
 _GOLDEN = (3 - 5**0.5) / 2
 
@@ -29,8 +29,7 @@ class Search:
     def is_content(self, line: Line) -> Array:
         """Whether an allowed sample is not worth improving."""
         # Conjugacy pays most on a parabola, where one more sample is also exact.
-        misfit = jnp.abs(line.last.change - trapezoid(line.origin, line.last))
-        parabola = misfit <= 1e-4 * jnp.abs(line.last.change) + line.noise
+        parabola = misfit(line.origin, line.last) <= 1e-4 * jnp.abs(line.last.change) + line.noise
         aim = jnp.where(parabola, jnp.where(line.trials == 1, 1e-2, 1e-3), line.aim)
         return (jnp.abs(line.steepness) <= aim) | (line.trials >= 4)
 

@@ -172,6 +172,11 @@ def conform(v: Vector, like: Vector) -> Vector:
     return jax.tree.map(_retyped, v, like)
 
 
+def stage_product(product: Product, like: Vector) -> Staged:
+    """`product`, staged to take and to return vectors typed as `like`."""
+    return stage(lambda v: conform(product(v), v), like)
+
+
 def _retyped(x: Array, like: Array) -> Array:
     layout = jax.typeof(like).sharding
     if jax.typeof(x).sharding.spec != layout.spec and not layout.mesh.empty:

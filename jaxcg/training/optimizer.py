@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxcg.core import checks, tree
 from jaxcg.core.space import Space
-from jaxcg.core.staging import stage
 from jaxcg.core.tree import Vector
-from jaxcg.operators.products import as_product, conform
+from jaxcg.operators.products import as_product, stage_product
 from jaxcg.training.objective import as_parameters, local_model
 from jaxcg.training.preconditioning import PRECONDITIONERS
 from jaxcg.training.state import HessianFreeState
@@ -117,8 +116,7 @@ def hessian_free(
         if M is not None:
             if preconditioner is not None:
                 raise ValueError(f"Give M or preconditioner={preconditioner!r}, not both.")
-            product = as_product(M, "M", params, "params")
-            M = stage(lambda v: conform(product(v), v), wide)
+            M = stage_product(as_product(M, "M", params, "params"), wide)
         model = local_model(params, model_fn, loss_fn, value_fn, space)
         vector_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(wide))
         kept = min(maxiter, 2 * space.size(wide), memory_budget // max(vector_bytes, 1))
