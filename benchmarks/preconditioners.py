@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 
 import jaxcg
-from benchmarks import cutest_problems, harness, training
+from benchmarks import cutest_problems, harness, training_tasks
 from benchmarks.harness import Table, compiled, geometric_mean, in_turns, relative_residual, timed
 from jaxcg import precond
 from jaxcg.operators.curvature import jacobian
@@ -226,11 +226,11 @@ def outer(size: int = 16) -> None:
             info = jaxcg.newton_cg(p.fun, p.x0, maxiter=30, history="iterates")[1]
             compare(p.name, path_of(info), lambda x, p=p: jax.linearize(jax.grad(p.fun), x)[::-1])
 
-    x0, unravel = ravel_pytree(training.layers(2, 32, 32, 1))
+    x0, unravel = ravel_pytree(training_tasks.layers((2, 32, 32, 1), seed=0))
     points = jnp.asarray(np.random.default_rng(1).uniform(-1, 1, (1024, 2)), "float32")
 
     def misfit(x):
-        outputs = training.network(unravel(x), points)[:, 0]
+        outputs = training_tasks.network(unravel(x), points)[:, 0]
         return outputs - jnp.sin(4 * points[:, 0]) * jnp.cos(3 * points[:, 1])
 
     def damped(x):

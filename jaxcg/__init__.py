@@ -19,11 +19,12 @@ from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.progress import ProgressBar
 from jaxcg.storage import unpickle
 from jaxcg.training.optimizer import hessian_free
-from jaxcg.training.state import HessianFreeState
+from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveState",
     "HessianFreeState",
     "History",
     "LinearInfo",

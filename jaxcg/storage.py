@@ -25,9 +25,10 @@ from jaxcg.precond._block_jacobi import BlockJacobi
 from jaxcg.precond._fsai import Fsai
 from jaxcg.precond._jacobi import Jacobi
 from jaxcg.precond._nystrom import Nystrom
-from jaxcg.training.state import HessianFreeState
+from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 _PUBLIC = (
+    AdaptiveState,
     HessianFreeState,
     History,
     LinearInfo,

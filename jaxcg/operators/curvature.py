@@ -25,6 +25,7 @@ class Quadratic(NamedTuple):
     product: Product
     outputs: Any = None  # Of the model, for Gauss-Newton.
     output_gradient: Any = None
+    parts: tuple[Product, Product, Product] | None = None  # J^H, H and J.
 
 
 def uphill(fun: Callable[[Vector], tuple[Array, Any]], x: Vector) -> tuple[Vector, Any]:
@@ -111,4 +112,5 @@ def gauss_newton(
         product=lambda v: backward(outer.product(forward(v))),
         outputs=outputs,
         output_gradient=outer.gradient,
+        parts=(backward, outer.product, forward),
     )

@@ -18,7 +18,12 @@ from jaxcg.linear.engine.hooks import Cycle, Extension, State, Step
 from jaxcg.linear.truncated.steihaug import Truncation, model_step
 from jaxcg.operators.products import Product
 
-_WINDOW = 10  # The gains of CG come in bursts, so they are averaged over about this many.
+
+class Patience(NamedTuple):
+    """When CG may stop."""
+
+    window: int  # The gains of CG come in bursts, so they are averaged over about this many.
+    haste: float  # Multiplies the tolerance.
 
 
 class Gains(NamedTuple):
@@ -33,13 +38,14 @@ class SlowProgress(Extension):
     """Stops once as many iterations again would, at the recent rate, add too little."""
 
     tolerance: ArrayLike
+    window: int
 
     def init(self, x: Vector, residual_norm: Array) -> Gains:
         return Gains(jnp.zeros_like(residual_norm), jnp.zeros_like(residual_norm))
 
     def limit_step(self, own: Gains, cycle: Cycle, state: State, step: Step) -> Step:
         outlook = cast(state.report.iterations, own.recent.dtype) * own.recent
-        slow = (state.report.iterations >= _WINDOW) & (outlook < self.tolerance * own.total)
+        slow = (state.report.iterations >= self.window) & (outlook < self.tolerance * own.total)
         ends = slow & (step.status == RUNNING)
         return step._replace(status=first_status((ends, REACHED), otherwise=step.status))
 
@@ -47,7 +53,7 @@ class SlowProgress(Extension):
         self, own: Gains, cycle: Cycle, before: State, step: Step, after: State
     ) -> Gains:
         gain = step.alpha * step.slope / 2
-        recent = own.recent + (gain - own.recent) * (2 / _WINDOW)
+        recent = own.recent + (gain - own.recent) * (2 / self.window)
         return tree.where(step.moves, Gains(own.total + gain, recent), own)
 
 
@@ -65,8 +71,9 @@ def find_direction(
     M: Product | None,
     space: Space,
     maxiter: Array,
-    progress_tol: ArrayLike,
+    progress_tol: Array,
     kept_residuals: int,
+    patience: Patience,
 ) -> Direction:
     """Lowers x.Ax/2 - b.x from the best multiple of v, where `warm_start` is (v, A v)."""
     previous, product = warm_start
@@ -76,7 +83,7 @@ def find_direction(
     weight = jnp.where(usable, slope / curvature, 0)
     residual = tree.add_scaled(b, -weight, product)
 
-    extensions: list[Extension] = [SlowProgress(progress_tol)]
+    extensions: list[Extension] = [SlowProgress(patience.haste * progress_tol, patience.window)]
     if kept_residuals:
         extensions.append(Reorthogonalize(kept_residuals, space, complex_linear=False))
     step = model_step(A, residual, M, space, 0.0, maxiter, Truncation(escape=1.0), extensions)
@@ -88,3 +95,16 @@ def find_direction(
         iterations=step.iterations,
         valid=~broken,
     )
+
+
+def deflated(M: Product, v: Vector, Av: Vector, space: Space) -> Product:
+    """`M` made exact along v, and conjugate to v elsewhere, which keeps v in CG's search space."""
+    curvature = space.inner(v, Av)
+    inverse = jnp.where((curvature > 0) & jnp.isfinite(1 / curvature), 1 / curvature, 0)
+
+    def solve(r: Vector) -> Vector:
+        along = inverse * space.inner(v, r)
+        z = M(tree.add_scaled(r, -along, Av))
+        return tree.add_scaled(z, along - inverse * space.inner(Av, z), v)
+
+    return solve

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.experimental import checkify
 
 from jaxcg.core import checks
-from jaxcg.core.jaxprs import operations
+from jaxcg.core.jaxprs import holds, operations
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of, is_tracked, varying_axes
 from jaxcg.core.space import Space
@@ -51,6 +52,13 @@ def stage_losses(
         value_fn = scalar(value_fn, "value_fn")
         judge = _stage_loss(value_fn, params)
     return Losses(judge=judge, model_fn=model_fn, loss_fn=loss_fn, value_fn=value_fn)
+
+
+def without_checks(function: Staged, like: Any) -> Staged:
+    """`checkify` cannot reach into a step, so a user's checks see the parameters, no trial."""
+    if not function.program.value.effects or not holds(function.program.value, "check"):
+        return function
+    return stage(lambda x: checkify.checkify(function)(x)[1], like)
 
 
 def is_masked(params: Any) -> bool:

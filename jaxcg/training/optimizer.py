@@ -18,10 +18,12 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.operators.products import as_product, stage_product
 from jaxcg.training import injection
-from jaxcg.training.losses import is_masked, stage_losses
+from jaxcg.training.adaptive import take_adaptive_step
+from jaxcg.training.adaptive_state import as_adaptive_state, unlearned
+from jaxcg.training.losses import is_masked, stage_losses, without_checks
 from jaxcg.training.preconditioning import PRECONDITIONERS
-from jaxcg.training.quadratic_model import quadratic_model, without_checks
-from jaxcg.training.state import HessianFreeState
+from jaxcg.training.quadratic_model import quadratic_model
+from jaxcg.training.state import AdaptiveState, HessianFreeState
 from jaxcg.training.step import Settings, StepInputs, take_step
 
 _MAXITER = 100
@@ -102,10 +104,11 @@ def hessian_free(
         most_kept = maxiter = injection.as_size(maxiter, "maxiter", least=1)
     limit = checks.as_limit(maxiter, "maxiter", _MAXITER)
     if preconditioner is not None:
-        checks.check_choice(preconditioner, "preconditioner", PRECONDITIONERS)
+        checks.check_choice(preconditioner, "preconditioner", (*PRECONDITIONERS, "adaptive"))
+    adaptive = preconditioner == "adaptive"
     space = Space.over(axis_name)
 
-    def init(params: Vector) -> HessianFreeState:
+    def init(params: Vector) -> HessianFreeState | AdaptiveState:
         dtype = np.dtype(np.float32)
         if not _is_stand_in(params):
             params = _as_parameters(params)
@@ -120,6 +123,8 @@ def hessian_free(
             step_length=jnp.zeros((), dtype),
             accepted=jnp.zeros((), bool),
         )
+        if adaptive:
+            return unlearned(state, memory_budget)
         return injection.remember(state, damping) if injected else state
 
     def update(
@@ -132,7 +137,7 @@ def hessian_free(
         value_fn: Callable[..., Array] | None = None,
         M: Any = None,
         **extra_args: Any,
-    ) -> tuple[Vector, HessianFreeState]:
+    ) -> tuple[Vector, HessianFreeState | AdaptiveState]:
         if _is_stand_in(params):
             return updates, state
         params = _as_parameters(params)
@@ -150,16 +155,24 @@ def hessian_free(
             preconditioner=preconditioner,
             space=space,
         )
+        remembers = isinstance(state, injection.InjectedState) and not adaptive
+        if not adaptive:
+            state = _as_state(injection.apply_change(state, damping), params)
+        else:
+            if isinstance(state, HessianFreeState):
+                state = init(params)._replace(count=state.count)
+            state = as_adaptive_state(state, params, damping, space)
         inputs = StepInputs(
             params=params,
             grads=checks.as_vector(updates, "grads"),
-            state=_as_state(injection.apply_change(state, damping), params),
-            model=quadratic_model(losses, params),
+            state=state,
+            model=quadratic_model(losses, params, sampled_in=space if adaptive else None),
             M=M,
             settings=settings,
         )
-        step, new_state = call_placed(take_step, inputs, _NO_DERIVATIVE)
-        remembers = isinstance(state, injection.InjectedState)
+        step, new_state = call_placed(
+            take_adaptive_step if adaptive else take_step, inputs, _NO_DERIVATIVE
+        )
         return step, injection.remember(new_state, damping) if remembers else new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

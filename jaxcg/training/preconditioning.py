@@ -48,7 +48,7 @@ class Probing(NamedTuple):
 def diagonal(probing: Probing, damping: Array) -> Product:
     """Divides each entry by the norm of its row of G, plus the damping."""
     squares = probing.mean(lambda y: jax.tree.map(_squared, y))
-    sizes = _damped(jax.tree.map(jnp.sqrt, squares), damping, probing.space)
+    sizes = damped(jax.tree.map(jnp.sqrt, squares), damping, probing.space)
     return lambda v: jax.tree.map(_divide, v, sizes)
 
 
@@ -60,7 +60,7 @@ def kronecker(probing: Probing, damping: Array) -> Product:
     blocks = [_Block.of(probing.packing, group) for group in probing.packing.groups]
     factors = probing.mean(lambda y: list(map(_Block.statistics, blocks, jax.tree.leaves(y))))
     bases, sizes = zip(*map(_Block.diagonalize, blocks, factors), strict=True)
-    sizes = _damped(sizes, damping, probing.space)
+    sizes = damped(sizes, damping, probing.space)
 
     def solve(v: Vector) -> Vector:
         buffers, structure = jax.tree.flatten(v)
@@ -155,7 +155,7 @@ def _apply_along(axis: int, matrix: Array, x: Array) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision="highest"), 0, axis)
 
 
-def _damped(sizes: Vector, damping: Array, space: Space) -> Vector:
+def damped(sizes: Vector, damping: Array, space: Space) -> Vector:
     floor = damping + epsilon(sizes) * space.max_abs(sizes)
     floor = jnp.where(floor > 0, floor, 1)
     return jax.tree.map(lambda size: size + cast(floor, size.dtype), sizes)

@@ -1,21 +1,20 @@
 """The loss near the parameters: its value, its curvature and its rounding error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental import checkify
 
 from jaxcg.core.dtypes import cast, is_complex, scalar_dtype, widen
-from jaxcg.core.jaxprs import holds
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.operators.curvature import Quadratic, gauss_newton, hessian, value_and_gradient
 from jaxcg.operators.products import conform
-from jaxcg.training.losses import Losses
+from jaxcg.training.losses import Losses, without_checks
+from jaxcg.training.samples import Samples, stage_samples
 
 _ROUNDINGS = 4  # How many units in the last place a computed value is taken to be off.
 
@@ -26,9 +25,10 @@ class QuadraticModel(NamedTuple):
     noise: Array  # The rounding error to expect in that.
     gradient: Vector  # Uphill. None for real parameters, whose `grads` leave no doubt.
     curvature: Staged  # On vectors in working precision.
+    samples: Samples | None
 
 
-def quadratic_model(losses: Losses, params: Vector) -> QuadraticModel:
+def quadratic_model(losses: Losses, params: Vector, sampled_in: Space | None) -> QuadraticModel:
     """Linearises once: Gauss-Newton if there is a model, and otherwise the Hessian."""
     dtype, wide = scalar_dtype(params), widen(params)
     if losses.model_fn is None or losses.loss_fn is None:
@@ -50,14 +50,8 @@ def quadratic_model(losses: Losses, params: Vector) -> QuadraticModel:
         noise=_ROUNDINGS * (noise + cast(_last_place(value), dtype)),
         gradient=conform(gradient, wide) if is_complex(params) else None,
         curvature=without_checks(curvature, wide),
+        samples=None if sampled_in is None else stage_samples(quadratic, params, sampled_in),
     )
-
-
-def without_checks(function: Staged, like: Any) -> Staged:
-    """`checkify` cannot reach into a step, so a user's checks see the parameters, no trial."""
-    if not function.program.value.effects or not holds(function.program.value, "check"):
-        return function
-    return stage(lambda x: checkify.checkify(function)(x)[1], like)
 
 
 def _noise_from_outputs(quadratic: Quadratic) -> Array:

@@ -10,12 +10,13 @@ from jaxcg.core.loops import while_loop
 
 _MOST_TRIALS = 8
 _ARMIJO = 1e-2  # The share of the first-order decrease that a step must achieve.
-_NEGLIGIBLE = 1e-3  # Damping that explains less of the model's decrease has no effect.
+NEGLIGIBLE = 1e-3  # Damping that explains less of the model's decrease has no effect.
 
 
 class LineSearch(NamedTuple):
     length: Array  # Accepted, or else next to try.
     first_decrease: Array  # Of the loss, at length one.
+    decrease: Array  # At the last length tried.
     accepted: Array
     trials: Array
 
@@ -37,6 +38,7 @@ def backtrack(
         return LineSearch(
             length=jnp.where(accepted, s.length, shrink * s.length),
             first_decrease=jnp.where(s.trials == 0, decrease, s.first_decrease),
+            decrease=decrease,
             accepted=accepted,
             trials=s.trials + 1,
         )
@@ -44,6 +46,7 @@ def backtrack(
     start = LineSearch(
         length=jnp.ones_like(slope),
         first_decrease=jnp.zeros_like(slope),
+        decrease=jnp.zeros_like(slope),
         accepted=jnp.zeros_like(enabled),
         trials=jnp.int32(0),
     )
@@ -60,7 +63,7 @@ def next_damping(
         curvature: Of the damped model along the step, in the unit of `damping`.
         above_noise: Whether the predicted decrease stood out from the rounding of the loss.
     """
-    least = _NEGLIGIBLE * curvature
+    least = NEGLIGIBLE * curvature
     lowered = jnp.where(damping > least, damping * (2 / 3), damping)
     raised = jnp.maximum(damping, least) * jnp.clip(1 / step_length, 1.5, 10)
     # A step lost in noise says nothing about the model, and a longer one would say more.

@@ -1,4 +1,4 @@
-"""The optimiser's state. Checkpoints hold it, so its fields and their meanings are fixed."""
+"""The optimiser's states. Checkpoints hold them, so their fields and meanings are fixed."""
 
 from typing import Any, NamedTuple
 
@@ -32,4 +32,48 @@ class HessianFreeState(NamedTuple):
     accepted: Array
 
 
-HessianFreeState.__module__ = "jaxcg"  # Pickles then outlive a move of this file.
+class AdaptiveState(NamedTuple):
+    """The state of `hessian_free(preconditioner="adaptive")`, format 1.
+
+    The first eight fields are those of `HessianFreeState`, except that `direction` is in
+    working precision, and on mini-batches is the momentum.
+
+    Attributes:
+        damping_setting: The last `damping` argument. A new one replaces the adapted damping.
+        age: Calls of `update` on finite batches, int32.
+        repeats: How many of those in a row, up to two, met the loss that the last one left.
+        loss: That loss: of the last finite batch, after its step.
+        decrease: Of that loss, by that step.
+        radius: The length at which mini-batch steps aim; zero until the first.
+        step_size: The mean best multiple of the preconditioned gradient.
+        gradient_square: The mean of g.Mg, in the unit `curvature_scale`.
+        probes: How many the next three fields have learned from, int32.
+        squares: Their mean squares in the bases: a flat array for each dtype.
+        bases: For each stack of equal matrices, those of its "rows" and "columns", if dense.
+        grams: Like `bases`: the probes' mean Gram matrices, in those bases.
+    """
+
+    count: Array  # type: ignore[assignment]
+    damping: Array
+    curvature_scale: Array
+    direction: Any
+    cg_iterations: Array
+    reduction_ratio: Array
+    step_length: Array
+    accepted: Array
+    damping_setting: Array
+    age: Array
+    repeats: Array
+    loss: Array
+    decrease: Array
+    radius: Array
+    step_size: Array
+    gradient_square: Array
+    probes: Array
+    squares: Any
+    bases: Any
+    grams: Any
+
+
+# Pickles then outlive a move of this file.
+HessianFreeState.__module__ = AdaptiveState.__module__ = "jaxcg"

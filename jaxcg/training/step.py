@@ -1,7 +1,8 @@
 """One Hessian-free step: solve the damped model, search along the result, adapt the damping."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.operators.products import Product, conform
-from jaxcg.training.direction import find_direction
+from jaxcg.training.blocks import Blocks
+from jaxcg.training.direction import Patience, find_direction
 from jaxcg.training.preconditioning import PRECONDITIONERS, Probing
 from jaxcg.training.quadratic_model import QuadraticModel
 from jaxcg.training.safeguards import backtrack, next_damping
@@ -35,7 +37,7 @@ class Settings:
 class StepInputs(NamedTuple):
     params: Vector
     grads: Vector
-    state: HessianFreeState
+    state: Any  # A HessianFreeState or an AdaptiveState.
     model: QuadraticModel
     M: Staged | None
     settings: Settings
@@ -45,29 +47,50 @@ class StepInputs(NamedTuple):
 @on_own_mesh
 def take_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector, HessianFreeState]:
     """The update and the next state. Every vector in between is packed."""
+    packing = _packing(inputs, layouts_known)
+    M = functools.partial(_preconditioner, inputs, packing)
+    previous = packing.pack(conform(inputs.state.direction, widen(inputs.params)))
+    step, state, _ = newton_step(inputs, packing, previous, M, Patience(window=10, haste=1))
+    return packing.unpack(step), state._replace(direction=packing.unpack(state.direction))
+
+
+def newton_step(
+    inputs: StepInputs,
+    packing: Packing | Blocks,
+    previous: Vector,
+    preconditioner: Callable[[Product, Vector, Vector], Product | None],
+    patience: Patience,
+) -> tuple[Vector, HessianFreeState, Array]:
+    """The update and the next state, both packed, and the decrease of the loss.
+
+    Args:
+        previous: The last step, packed.
+        preconditioner: Makes M from the curvature, the warm start v, and the damped
+            curvature times v. The first and the last are in the unit of the damping.
+    """
     state, model, settings = inputs.state, inputs.model, inputs.settings
-    space, wide, packing = settings.space, widen(inputs.params), _packing(inputs, layouts_known)
-    params, G = packing.pack(inputs.params), packing.product(model.curvature)
-    grads, previous = (packing.pack(conform(v, wide)) for v in (inputs.grads, state.direction))
-    downhill = tree.scale(-1, _uphill(grads, packing.pack(model.gradient), space))
+    space, G = settings.space, packing.product(model.curvature)
+    params, downhill = packing.pack(inputs.params), steepest_descent(inputs, packing)
 
     # The first step starts from the gradient, whose product also measures the curvature.
     started = state.curvature_scale > 0
     v = space.measure(tree.where(started, previous, downhill)).scaled
     Gv = G(v)
-    first_scale = _first_scale(v, Gv, downhill, model.value, space)
-    scale = jnp.where(started, state.curvature_scale, first_scale)
+    scale = first_scale(v, Gv, downhill, model.value, space)
+    scale = jnp.where(started, state.curvature_scale, scale)
     shift = state.damping * scale
+    Av = tree.add_scaled(Gv, shift, v)
 
     direction = find_direction(
         A=lambda p: tree.add_scaled(G(p), shift, p),
         b=downhill,
-        warm_start=(v, tree.add_scaled(Gv, shift, v)),
-        M=_preconditioner(inputs, packing, lambda p: tree.scale(1 / scale, G(p))),
+        warm_start=(v, Av),
+        M=preconditioner(lambda p: tree.scale(1 / scale, G(p)), v, tree.scale(1 / scale, Av)),
         space=space,
         maxiter=settings.maxiter,
         progress_tol=settings.progress_tol,
         kept_residuals=settings.kept_residuals,
+        patience=patience,
     )
     x = direction.x
     slope, scaled_square = space.inners((downhill, x), (tree.scale(scale, x), x))
@@ -92,16 +115,23 @@ def take_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector, HessianF
     damping = next_damping(
         state.damping, ratio, search.length, slope / scaled_square, predicted > model.noise
     )
-    return packing.unpack(step), HessianFreeState(
+    new_state = HessianFreeState(
         count=jnp.asarray(optax.safe_increment(state.count)),
         damping=jnp.where(valid, damping, state.damping),
         curvature_scale=jnp.where(valid, scale, state.curvature_scale),
-        direction=packing.unpack(tree.where(valid, step, cast_like(previous, params))),
+        direction=tree.where(valid, step, cast_like(previous, params)),
         cg_iterations=direction.iterations,
         reduction_ratio=jnp.where(jnp.isfinite(ratio), ratio, 0),
         step_length=jnp.where(search.accepted, search.length, 0),
         accepted=search.accepted,
     )
+    return step, new_state, jnp.where(search.accepted, search.decrease, 0)
+
+
+def steepest_descent(inputs: StepInputs, packing: Packing | Blocks) -> Vector:
+    grads = packing.pack(conform(inputs.grads, widen(inputs.params)))
+    gradient = packing.pack(inputs.model.gradient)
+    return tree.scale(-1, _uphill(grads, gradient, inputs.settings.space))
 
 
 def _packing(inputs: StepInputs, layouts_known: bool) -> Packing:
@@ -121,7 +151,7 @@ def _uphill(grads: Vector, gradient: Vector, space: Space) -> Vector:
     return tree.where(space.inner(*imaginary) > 0, grads, tree.conj(grads))
 
 
-def _preconditioner(inputs: StepInputs, packing: Packing, G: Product) -> Product | None:
+def _preconditioner(inputs: StepInputs, packing: Packing, G: Product, *_: Vector) -> Product | None:
     """`G` is in the unit of the state's damping."""
     state, settings = inputs.state, inputs.settings
     if settings.preconditioner is None:
@@ -130,7 +160,7 @@ def _preconditioner(inputs: StepInputs, packing: Packing, G: Product) -> Product
     return PRECONDITIONERS[settings.preconditioner].estimate(probing, state.damping)
 
 
-def _first_scale(v: Vector, Gv: Vector, gradient: Vector, value: Array, space: Space) -> Array:
+def first_scale(v: Vector, Gv: Vector, gradient: Vector, value: Array, space: Space) -> Array:
     """The curvature along `v`. Where there is none, that of a parabola that falls to zero."""
     slope = space.norm(gradient)
     parabola = slope * (slope / cast(jnp.abs(value), slope.dtype))

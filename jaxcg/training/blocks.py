@@ -1,0 +1,154 @@
+"""Any pytree of parameters, seen as stacks of matrices.
+
+The view depends only on paths, shapes and dtypes. Stored states rely on it, so it is fixed.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jax.tree_util import keystr
+
+from jaxcg.core.packing import Packing
+from jaxcg.core.records import Vector
+from jaxcg.core.sharding import varying_axes
+
+
+class Matrix(NamedTuple):
+    leaves: tuple[int, ...]  # The weights, and perhaps a bias as one more row.
+    rows: int
+    columns: int
+    transposed: bool = False  # The weights have the columns' axis first.
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """As a `Packing`, in whose flat buffers matrices of one shape lie side by side.
+
+    The buffers are whole on each device.
+    """
+
+    like: Vector
+    packing: Packing
+    shapes: tuple[tuple[tuple[int, int, int], ...], ...]  # Of the stacks in each buffer.
+    transposed: dict[int, int]  # The number of columns, for each leaf that is.
+
+    @classmethod
+    def of(cls, like: Vector) -> "Blocks":
+        paths, leaves = zip(*jax.tree.leaves_with_path(like), strict=True)
+        buffers: dict[Hashable, dict[tuple[int, int], list[Matrix]]] = {}
+        matrices = _matrices(paths, leaves)
+        for matrix in matrices:
+            stacks = buffers.setdefault(_kind(leaves[matrix.leaves[0]]), {})
+            stacks.setdefault((matrix.rows, matrix.columns), []).append(matrix)
+        groups = tuple(
+            tuple(i for stack in stacks.values() for matrix in stack for i in matrix.leaves)
+            for stacks in buffers.values()
+        )
+        flat = jax.tree.structure([0] * len(leaves)), tuple((x.size,) for x in leaves)
+        return cls(
+            like,
+            Packing(*flat, groups).without_derivative(),
+            tuple(tuple((len(s), *shape) for shape, s in b.items()) for b in buffers.values()),
+            {matrix.leaves[0]: matrix.columns for matrix in matrices if matrix.transposed},
+        )
+
+    def pack(self, v: Vector) -> Vector:
+        def flat(i: int, x: Array) -> Array:
+            x = _whole(x)
+            return (x.reshape(self.transposed[i], -1).T if i in self.transposed else x).ravel()
+
+        if v is None:
+            return None
+        return tuple(
+            self.packing.pack(list(itertools.starmap(flat, enumerate(jax.tree.leaves(v)))))
+        )
+
+    def unpack(self, packed: Vector) -> Vector:
+        def shaped(i: int, x: Array, like: Array) -> Array:
+            x = x.reshape(-1, self.transposed[i]).T if i in self.transposed else x
+            return _laid_out_as(x.reshape(like.shape), like)
+
+        leaves, structure = jax.tree.flatten(self.like)
+        flat = self.packing.unpack(list(packed))
+        return structure.unflatten(map(shaped, range(len(leaves)), flat, leaves))
+
+    def product(self, function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+        return lambda packed: self.pack(function(self.unpack(packed)))
+
+    def to_stacks(self, packed: Vector) -> list[Array]:
+        return [
+            x.reshape(shape)
+            for buffer, shapes in zip(packed, self.shapes, strict=True)
+            for x, shape in zip(
+                lax.split(buffer, list(map(math.prod, shapes))), shapes, strict=True
+            )
+        ]
+
+    def from_stacks(self, stacks: Sequence[Array]) -> Vector:
+        flat = (stack.ravel() for stack in stacks)
+        return tuple(lax.concatenate([next(flat) for _ in shapes], 0) for shapes in self.shapes)
+
+
+def _matrices(paths: Sequence[Any], leaves: Sequence[Array]) -> list[Matrix]:
+    """Each bias joins the first free weights beside it that have as many outputs."""
+    layers: dict[Hashable, list[int]] = {}
+    for i, x in enumerate(leaves):
+        layers.setdefault((_parent(paths, i), _kind(x)), []).append(i)
+    matrices = []
+    for members in layers.values():
+        free = dict.fromkeys(members)
+        for as_usual, bias, leaf in itertools.product((True, False), members, members):
+            if bias in free and leaf in free:
+                # Equinox and PyTorch, which use this name, put the outputs first.
+                outputs_first = as_usual == (keystr(paths[leaf][-1:], simple=True) == "weight")
+                if matrix := _with_bias(leaves, leaf, bias, outputs_first):
+                    matrices.append(matrix)
+                    del free[leaf], free[bias]
+        matrices += [Matrix((i,), *_squarest(leaves[i].shape)) for i in free]
+    return sorted(matrices)
+
+
+def _parent(paths: Sequence[Any], i: int) -> Hashable:
+    """The nearest node that holds another leaf too. Flax puts each leaf in a box of its own."""
+    neighbours = (paths[j] for j in (i - 1, i + 1) if 0 <= j < len(paths))
+    shared = (_shared_length(paths[i], other) for other in neighbours)
+    return keystr(paths[i][: max(shared, default=0)])
+
+
+def _shared_length(path: Any, other: Any) -> int:
+    return next((n for n, (a, b) in enumerate(zip(path, other, strict=False)) if a != b), 0)
+
+
+def _with_bias(leaves: Sequence[Array], leaf: int, bias: int, outputs_first: bool) -> Matrix | None:
+    shape, size = leaves[leaf].shape, leaves[bias].size
+    outputs = tuple(n for n in leaves[bias].shape if n > 1) or (1,)
+    end = shape[: len(outputs)] if outputs_first else shape[-len(outputs) :]
+    if leaf == bias or not size * leaves[leaf].size or len(shape) <= len(outputs) or end != outputs:
+        return None
+    return Matrix((leaf, bias), leaves[leaf].size // size + 1, size, outputs_first)
+
+
+def _squarest(shape: tuple[int, ...]) -> tuple[int, int]:
+    """For kernels of convolutions and of attention, that parts the inputs from the outputs."""
+    cuts = ((math.prod(shape[:n]), math.prod(shape[n:])) for n in range(len(shape) or 1))
+    return min(cuts, key=max)
+
+
+def _kind(x: Array) -> Hashable:
+    return x.dtype, varying_axes(x)
+
+
+def _whole(x: Array) -> Array:
+    layout = jax.typeof(x).sharding
+    return jax.sharding.reshard(x, layout.update(spec=PartitionSpec())) if any(layout.spec) else x
+
+
+def _laid_out_as(x: Array, like: Array) -> Array:
+    layout = jax.typeof(like).sharding
+    return jax.sharding.reshard(x, layout) if any(layout.spec) else x

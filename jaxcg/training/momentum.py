@@ -1,0 +1,116 @@
+"""The step for a batch that is seen once: one CG iteration, and a momentum that averages.
+
+Further iterations would fit the batch's noise, and its own loss would applaud them. So that
+loss can veto a step and raise the damping, but only the step's length can lower it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.core import tree
+from jaxcg.core.dtypes import cast, cast_like, widen
+from jaxcg.core.loops import rarely
+from jaxcg.core.records import Vector
+from jaxcg.operators.products import Product
+from jaxcg.training.blocks import Blocks
+from jaxcg.training.safeguards import NEGLIGIBLE
+from jaxcg.training.state import AdaptiveState
+from jaxcg.training.step import StepInputs
+
+# The radius is the largest of these shares of: the first parameters, later ones, the first step.
+_OF_START, _OF_PARAMETERS, _OF_FIRST_STEP = 0.02, 0.005, 0.1
+_OVERSHOOT = 1.5  # Steps are cut at this many radii, while the damping catches up.
+# A step size below this says that the batch is far more curved than the average one, along
+# the step that it chose itself: it is too small for so many weakly damped directions.
+_LEAST_STEP_SIZE = 0.04
+_LATEST_SHARE = 16  # The momentum spans about the latest sixteenth of the steps so far,
+_HEAD_START = 100  # which count as this many more,
+_LONGEST_SPAN = 10_000  # and at most this many.
+_GAIN = 20  # A steady step grows to this many times its length in the momentum.
+_MOST_INTAKE = 0.5
+
+
+def momentum_step(
+    inputs: StepInputs, blocks: Blocks, downhill: Vector, M: Product, active: Array, measures: Array
+) -> tuple[Vector, AdaptiveState]:
+    """The update and the next state, whose direction is packed as that of `inputs` is.
+
+    Args:
+        downhill: In the unit of the damping, as `M` is.
+        active: Otherwise the update is zero, and the state stays.
+        measures: Whether to measure the curvature along the step.
+    """
+    momentum, space = inputs.state.direction, inputs.settings.space
+    before = inputs.state._replace(direction=None)
+    z = M(downhill)
+    slope, square = space.inners((downhill, z), (z, z))
+    state = rarely(
+        active & measures & (slope > 0),
+        lambda state: _adapt(state, inputs, blocks.unpack(z), slope, square),
+        before,
+    )
+
+    # An outlier's gradient goes no further than a usual one.
+    usual = jnp.where(state.gradient_square > 0, state.gradient_square, slope)
+    usual = 0.9 * usual + 0.1 * jnp.minimum(slope, 4 * usual)
+    size = state.step_size * jnp.sqrt(_share(usual, slope))
+    size *= _share(_OVERSHOOT * state.radius, size * jnp.sqrt(square))
+
+    rate = _LATEST_SHARE / (cast(state.age, size.dtype) + _HEAD_START)
+    rate = jnp.maximum(rate, 1 / _LONGEST_SPAN)
+    intake = jnp.minimum(_GAIN * rate, _MOST_INTAKE)
+    faded = tree.scale(1 - rate, momentum)
+    step = blocks.unpack(tree.add_scaled(faded, (1 + intake) * size, z))
+    step = cast_like(step, inputs.params)
+
+    model = inputs.model
+    decrease = cast(
+        widen(model.value) - widen(model.loss(tree.add(inputs.params, step))), size.dtype
+    )
+    accepted = active & jnp.isfinite(decrease) & (decrease >= 0) & jnp.isfinite(slope * square)
+    predicted = size * slope * state.curvature_scale / 2
+    ratio = decrease / jnp.where(predicted > 0, predicted, 1)
+    state = state._replace(
+        cg_iterations=jnp.ones_like(state.cg_iterations),
+        reduction_ratio=jnp.where(jnp.isfinite(ratio), ratio, 0),
+        step_length=cast(accepted, size.dtype),
+        accepted=accepted,
+        decrease=jnp.where(accepted, decrease, 0),
+        step_size=jnp.where(accepted, state.step_size, state.step_size / 2),
+        gradient_square=jnp.where(jnp.isfinite(usual), usual, state.gradient_square),
+    )
+    slowed = tree.scale(jnp.where(active, 0.5, 1), momentum)
+    momentum = tree.where(accepted, tree.add_scaled(faded, intake * size, z), slowed)
+    state = tree.where(active, state, before)._replace(direction=momentum)
+    return tree.where(accepted, step, tree.zeros_like(step)), state
+
+
+def _adapt(
+    state: AdaptiveState, inputs: StepInputs, z: Vector, slope: Array, square: Array
+) -> AdaptiveState:
+    """Moves the step size towards CG's own along z, and the damping towards the radius."""
+    assert inputs.model.samples is not None
+    curvature = jnp.abs(inputs.model.samples.along(z)) / state.curvature_scale
+    curvature += state.damping * square
+    first, best = state.radius == 0, slope / curvature
+    change = jnp.clip(best / state.step_size, 1 / 16, 16)
+    step_size = jnp.where(
+        first, best, state.step_size * change ** jnp.where(change < 0.5, 0.7, 0.2)
+    )
+
+    length, norm = step_size * jnp.sqrt(square), inputs.settings.space.norm(widen(inputs.params))
+    radius = jnp.where(first, jnp.maximum(_OF_START * norm, _OF_FIRST_STEP * length), state.radius)
+    radius = jnp.maximum(radius, _OF_PARAMETERS * norm)
+
+    excess = jnp.maximum(length / radius, _LEAST_STEP_SIZE / step_size)
+    least = NEGLIGIBLE * curvature / square
+    damping = jnp.maximum(state.damping * jnp.clip(excess, 0.5, 4) ** 0.4, least)
+    adapted = state._replace(damping=damping, radius=radius, step_size=step_size)
+    return tree.where(
+        jnp.isfinite(damping * length) & jnp.isfinite(radius) & (length > 0), adapted, state
+    )
+
+
+def _share(most: Array, amount: Array) -> Array:
+    """min(1, most / amount)."""
+    return jnp.where(amount > most, most, 1) / jnp.where(amount > most, amount, 1)
