@@ -1,0 +1,1 @@
+"""Block CG: many right-hand sides in one Krylov space."""
