@@ -16,6 +16,7 @@ from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
+from jaxcg.linear.determinant.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import is_dense, is_matrix, stage_operands
 from jaxcg.operators.sparse import entries
@@ -24,7 +25,7 @@ from jaxcg.precond._common import Preconditioner, fixed
 
 
 @record
-class Jacobi(Preconditioner):
+class Jacobi(Preconditioner, HasSquareRoot):
     """Multiplies by the inverse of a diagonal."""
 
     inverse: Vector
@@ -37,6 +38,10 @@ class Jacobi(Preconditioner):
         else:
             checks.check_like(v, "v", inverse, "the diagonal of M")
         return tree.multiply(inverse, v)
+
+    def _square_root(self, like: Vector, space: Space) -> SquareRoot:
+        diagonal = self(jax.tree.map(jnp.ones_like, like))
+        return SquareRoot(jax.tree.map(lambda x: jnp.sqrt(x.real), diagonal), space)
 
 
 def jacobi(

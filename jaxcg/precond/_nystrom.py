@@ -14,6 +14,7 @@ from jaxcg.core.dtypes import cast, cast_like, epsilon, is_complex, scalar_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
+from jaxcg.linear.determinant.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import conform, is_matrix, stage_operands
 from jaxcg.precond import _common
@@ -23,7 +24,7 @@ _NOISE = 4  # Eigenvalues of a Gram matrix below this many epsilons of the large
 
 
 @record
-class Nystrom(Preconditioner):
+class Nystrom(Preconditioner, HasSquareRoot):
     """Multiplies by S S / level, where S shrinks each eigenvector by its `damping`.
 
     As a square it stays positive definite when rounding spoils their orthogonality.
@@ -53,6 +54,22 @@ class Nystrom(Preconditioner):
             result = tree.subtract(result, stacks.combine(weights, self.eigenvectors))
         result = tree.scale(1 / self.level, result)
         return result if is_complex(like) else cast_like(result, v)
+
+    def _square_root(self, like: Vector, space: Space) -> SquareRoot:
+        if space != self.space:
+            raise ValueError(
+                f"M was built with axis_name={self.space.axes}, but is used with {space.axes}."
+            )
+        checks.check_like(like, "like", stacks.row(self.eigenvectors, 0), "the like of M")
+        dtype = scalar_dtype(like)
+        damping, root = cast(self.damping, dtype), lax.rsqrt(cast(self.level, dtype))
+        vectors = jax.vmap(lambda v: conform(v, like))(self.eigenvectors)
+        if is_complex(like) and (self.complex_linear or not is_complex(self.eigenvectors)):
+            # A complex coefficient is two real ones.
+            vectors = jax.tree.map(lambda x: jnp.concatenate([x, 1j * x]), vectors)
+            damping = jnp.tile(damping, 2)
+        diagonal = tree.scale(root, jax.tree.map(lambda x: jnp.ones_like(x.real), like))
+        return SquareRoot(diagonal, space, vectors, damping)
 
 
 def nystrom(

@@ -1,0 +1,1 @@
+"""Log-determinants, estimated from solves with random probes."""
