@@ -5,8 +5,10 @@ import importlib as _importlib
 from jaxcg import precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
+from jaxcg.linear.bicgstab import bicgstab
 from jaxcg.linear.cg import cg
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
+from jaxcg.linear.minres import minres
 from jaxcg.linear.projected.projected_cg import projected_cg
 from jaxcg.linear.recycled.memory import Memory, empty_memory
 from jaxcg.linear.recycled.recycled_cg import recycled_cg
@@ -33,12 +35,14 @@ __all__ = [
     "ProgressBar",
     "SparseMatrix",
     "Status",
+    "bicgstab",
     "cg",
     "conjugate_basis",
     "conjugate_directions",
     "empty_memory",
     "gauss_newton_cg",
     "hessian_free",
+    "minres",
     "newton_cg",
     "nonlinear_cg",
     "precond",

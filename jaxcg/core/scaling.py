@@ -42,3 +42,9 @@ def shift(v: Vector, power: Array) -> Vector:
         return cast(cast(factor, wide) * cast(x, wide), x.dtype)
 
     return jax.tree.map(shifted, v)
+
+
+def shift_far(v: Vector, power: Array) -> Vector:
+    """`shift` in two steps, for a factor that may itself be out of range."""
+    half = power >> 1
+    return shift(shift(v, half), power - half)

@@ -56,9 +56,9 @@ class Space:
     def inner(self, u: Vector, v: Vector) -> Array:
         return self.inners((u, v))[0]
 
-    def inners(self, *pairs: tuple[Vector, Vector]) -> tuple[Array, ...]:
-        """Several inner products for the price of one collective."""
-        sums = [self._local_sum(u, v, keep_phase=False) for u, v in pairs]
+    def inners(self, *pairs: tuple[Vector, Vector], keep_phase: bool = False) -> tuple[Array, ...]:
+        """Several inner products for the price of one collective; complex if `keep_phase`."""
+        sums = [self._local_sum(u, v, keep_phase) for u, v in pairs]
         return tuple(lax.psum(jnp.stack(sums), self.axes) if self.axes else sums)
 
     def project(self, stack: Vector, v: Vector, keep_phase: bool = False) -> Array:

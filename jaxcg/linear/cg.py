@@ -9,16 +9,9 @@ from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
-from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, set_up
+from jaxcg.linear.keywords import UNSET_RTOL, Keywords, either_tolerance, set_up
 from jaxcg.linear.nullspace import solve_beside
 from jaxcg.linear.transforms.primitive import implicit_solve
-
-
-class _Default(float):
-    """A default that can be told from the same number given by the caller."""
-
-
-_RTOL = _Default(DEFAULT_RTOL)
 
 
 @public_solver
@@ -27,7 +20,7 @@ def cg(
     b: Vector,
     x0: Vector = None,
     *,
-    rtol: ArrayLike = _RTOL,
+    rtol: ArrayLike = UNSET_RTOL,
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
@@ -74,11 +67,9 @@ def cg(
     >>> [round(11 * entry) for entry in x.tolist()], int(info.iterations)
     ([1, 7], 2)
     """
-    if tol is not None and rtol is not _RTOL:
-        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
     keywords = Keywords(
         name="jaxcg.cg",
-        rtol=rtol if tol is None else tol,
+        rtol=either_tolerance(rtol, tol),
         atol=atol,
         maxiter=maxiter,
         M=M,

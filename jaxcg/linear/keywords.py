@@ -10,16 +10,31 @@ from jax.typing import ArrayLike
 from jaxcg.core import checks
 from jaxcg.core.dtypes import scalar_dtype
 from jaxcg.core.host import Callback
+from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status
 from jaxcg.linear.engine.solver import Options, Solver
+from jaxcg.linear.transforms.primitive import implicit_solve
 from jaxcg.operators.products import Operands, conform, is_matrix, stage_operands
 
 DEFAULT_RTOL = 1e-5
 ADJOINT_KEYS = ("rtol", "maxiter", "M", "definite")
+
+
+class _Default(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+UNSET_RTOL = _Default(DEFAULT_RTOL)
+
+
+def either_tolerance(rtol: ArrayLike, tol: ArrayLike | None) -> ArrayLike:
+    if tol is not None and rtol is not UNSET_RTOL:
+        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
+    return rtol if tol is None else tol
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +64,11 @@ class Setup(NamedTuple):
     @property
     def A(self) -> Staged:
         return self.operands.products["A"]
+
+    def solve_by(self, kind: type[Solver]) -> tuple[Vector, LinearInfo]:
+        forward, derivative = kind.extending(self.forward), kind.extending(self.derivative)
+        x, info = implicit_solve(self.A, self.operands.b, forward, derivative)
+        return self.operands.narrow(x), info
 
 
 def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:

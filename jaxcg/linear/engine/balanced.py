@@ -23,3 +23,13 @@ class Balanced:
     def __call__(self, v: Vector) -> Vector:
         half = self.power >> 1  # Half on each side keeps M's result within range.
         return scaling.shift(self.M(scaling.shift(v, half)), self.power - half)
+
+
+def balance(
+    A: Product, M: Product | None, probe: Vector, space: Space
+) -> tuple[Balanced, Balanced | None]:
+    """A and M, scaled so that M and A M have a size of about one."""
+    if M is None:
+        return Balanced.on(A, probe, space), None
+    balanced = Balanced.on(M, probe, space)
+    return Balanced.on(A, balanced(probe), space), balanced

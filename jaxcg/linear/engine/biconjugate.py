@@ -1,5 +1,6 @@
 """Van der Vorst's BiCGSTAB recurrence, for any square A of a size near one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,56 @@ from jaxcg.linear.engine.divergence import Trend
 from jaxcg.operators.products import Product
 
 
+class Step(NamedTuple):
+    """One iteration: a step of BiCG along M p, then one of least residual along M s."""
+
+    alpha: Array
+    omega: Array
+    beta: Array
+    rho: Array  # shadow.r
+    rr: Array
+    p: Vector
+    Mp: Vector
+    AMp: Vector
+    Ms: Vector
+    r: Vector
+
+    @property
+    def correction(self) -> Vector:
+        return tree.add_scaled(tree.scale(self.alpha, self.Mp), self.omega, self.Ms)
+
+    @property
+    def direction(self) -> Vector:
+        """The next p."""
+        return tree.add_scaled(self.r, self.beta, tree.add_scaled(self.p, -self.omega, self.AMp))
+
+
+def take_step(
+    A: Product,
+    inners: Callable[..., tuple[Array, ...]],
+    shadow: Vector,
+    rho: Array,
+    r: Vector,
+    p: Vector,
+    M: Product = lambda v: v,
+    least_omega: float = 0.0,
+) -> Step:
+    """beta divides by omega, so one below `least_omega` gives way to an ordinary number."""
+    v = A(Mp := M(p))
+    (sigma,) = inners((shadow, v))
+    alpha = rho / sigma
+    s = tree.add_scaled(r, -alpha, v)
+    t = A(Ms := M(s))
+    t_s, t_t = inners((t, s), (t, t))
+    t_t = lax.max(t_t.real, lax.full_like(t_t.real, jnp.finfo(t_t.dtype).tiny))  # s may be zero.
+    omega = t_s / cast(t_t, t_s.dtype)
+    if least_omega:
+        omega = jnp.where(abs(omega) < least_omega, 0.5, omega)
+    r = tree.add_scaled(s, -omega, t)
+    rho, rr = inners((shadow, r), (r, r))
+    return Step(alpha, omega, rho / (sigma * omega), rho, rr.real, p, Mp, v, Ms, r)
+
+
 class _State(NamedTuple):
     report: Report
     limits: Limits
@@ -27,7 +78,10 @@ class _State(NamedTuple):
 
 
 class StabilizedBiconjugate(NamedTuple):
-    """With r as its shadow it would break down wherever r lies in rows of the identity."""
+    """The lean cycle that finishes derivative solves. It finds its best iterate by retracing.
+
+    With r as its shadow it would break down wherever r lies in rows of the identity.
+    """
 
     A: Product
     space: Space
@@ -44,24 +98,12 @@ class StabilizedBiconjugate(NamedTuple):
         extension_states: tuple[Any, ...],
     ) -> CycleEnd:
         def iterate(state: _State) -> _State:
-            v = self.A(state.p)
-            sigma = self.space.inner(self.shadow, v)
-            alpha = state.rho / sigma
-            s = tree.add_scaled(state.r, -alpha, v)
-            t = self.A(s)
-            t_s, t_t = self.space.inners((t, s), (t, t))
-            omega = t_s / lax.max(
-                t_t, lax.full_like(t_t, jnp.finfo(t_t.dtype).tiny)
-            )  # s may be zero.
-            r = tree.add_scaled(s, -omega, t)
-            rho, rr = self.space.inners((self.shadow, r), (r, r))
-            beta = rho / (sigma * omega)
-            report = _progress(state.report, state.limits, beta, rr)
-            step = tree.add_scaled(tree.scale(alpha, state.p), omega, s)
-            moves = (state.report.status == RUNNING) & lax.is_finite(rr)
-            x = tree.where(moves, tree.add(state.x, step), state.x)
-            p = tree.add_scaled(r, beta, tree.add_scaled(state.p, -omega, v))
-            return state._replace(report=report, rho=rho, x=x, r=r, p=p)
+            step = take_step(self.A, self.space.inners, self.shadow, state.rho, state.r, state.p)
+            report = _progress(state.report, state.limits, step.beta, step.rr)
+            correction = step.correction
+            moves = (state.report.status == RUNNING) & lax.is_finite(step.rr)
+            x = tree.where(moves, tree.add(state.x, correction), state.x)
+            return state._replace(report=report, rho=step.rho, x=x, r=step.r, p=step.direction)
 
         r = residual.scaled
         first = _State(

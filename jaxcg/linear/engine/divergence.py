@@ -33,7 +33,7 @@ class Trend(NamedTuple):
         """1 / alpha lies within the spectrum, and so does the direction's Rayleigh quotient,
         `least` / (alpha `last_rr`). Their spread is a lower bound on the condition number.
         """
-        limit = 1 / (epsilon(rr) * (64 if _is_double(rr) else 2))
+        limit = condition_limit(rr)
         too_long = alpha * (last_rr / self.least) > limit * self.shortest
         singular = too_long | ((limit * alpha < self.shortest) & lax.is_finite(self.shortest))
         shortest = lax.min(alpha, self.shortest) / rescale
@@ -48,6 +48,11 @@ class Trend(NamedTuple):
         In single precision large definite systems come too near the limit to give up.
         """
         return _is_double(rr) and self.singular & ~last.singular & (rr > 1e8 * self.least)
+
+
+def condition_limit(x: Array) -> float:
+    """The condition number beyond which a matrix counts as singular, in the precision of x."""
+    return 1 / (epsilon(x) * (64 if _is_double(x) else 2))
 
 
 def _is_double(x: Array) -> bool:

@@ -12,7 +12,7 @@ from jaxcg.core.info import History
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
-from jaxcg.linear.engine.hooks import Cycle, Extension, Restart, State, Step
+from jaxcg.linear.engine.hooks import Cycle, Extension, Iteration, Restart, State, Step
 from jaxcg.linear.engine.system import System
 
 
@@ -28,12 +28,12 @@ class Monitor(Extension):
     reporting: Reporting
     tolerance: Array
     unpack: Callable[[Vector], Vector]
+    has_coefficients: bool = True  # The method has CG's alpha and beta.
 
     def init(self, x: Vector, residual_norm: Array) -> Log:
         unset = jnp.full_like(residual_norm, jnp.nan)
-        history = self.reporting.open_history(
-            self.unpack(x), residual_norm=residual_norm, alpha=unset, beta=unset
-        )
+        more = {"alpha": unset, "beta": unset} if self.has_coefficients else {}
+        history = self.reporting.open_history(self.unpack(x), residual_norm=residual_norm, **more)
         return Log(history, jnp.zeros_like(unset))
 
     def before_cycle(self, own: Log, cycle: Cycle, state: State) -> Log:
@@ -51,6 +51,13 @@ class Monitor(Extension):
             beta=own.beta,
         )
         return Log(history, beta=after.coefficients.rho / before.coefficients.rho)
+
+    def after_iteration(self, own: Log, iteration: Iteration) -> Log:
+        ran, count, x, norm = iteration
+        history = self.reporting.note(
+            own.history, ran, count, self.unpack(x), self.tolerance, residual_norm=norm
+        )
+        return own._replace(history=history)
 
     def after_cycle(self, own: Log, own_before: Log, restart: Restart) -> Log:
         if (history := own.history) is None:

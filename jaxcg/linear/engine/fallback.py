@@ -19,6 +19,7 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.linear.engine.biconjugate import StabilizedBiconjugate
+from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.least_squares import (
     CG_PROJECTS,
     CG_WHOLE,
@@ -39,6 +40,22 @@ from jaxcg.operators.products import Product
 _SMALL = 256
 
 
+class Remedy:
+    """The parts of the fallback that depend on its method for Hermitian matrices. This is CG."""
+
+    def method(
+        self, A: Product, M: Product | None, space: Space, probe: Vector, lone: bool
+    ) -> Method:
+        """For A M u = r."""
+        return ConjugateGradients(A, None, space, metric=M, lone=lone)
+
+    def seems_singular(self, system: System, x: Vector, result: Result) -> Array:
+        return _seems_singular(system, x, result)
+
+
+_CG = Remedy()
+
+
 def solve_with_fallback(
     system: System,
     M: Product | None,
@@ -46,6 +63,7 @@ def solve_with_fallback(
     cg: Callable[[Stopping], Outcome],
     hermitian: bool,
     deferred: bool,
+    remedy: Remedy = _CG,
 ) -> tuple[Vector, Result]:
     """CG's answer if the true operator bears it out, or else that of `least_squares`.
 
@@ -77,7 +95,7 @@ def solve_with_fallback(
             rows = find_replaced_rows(system.A, system.b, system.space, eps)
             is_symmetric = rows.symmetric if symmetric is None else symmetric
         suits_cg = (test_symmetry() if is_symmetric is None else is_symmetric) & ~refuted
-        singular = _seems_singular(system, state[0], result) | found.diverged
+        singular = remedy.seems_singular(system, state[0], result) | found.diverged
         stage = first_status(
             (~failed, DONE), (~suits_cg, WHOLE), (singular, CG_PROJECTS), otherwise=DONE
         )
@@ -85,13 +103,43 @@ def solve_with_fallback(
             status = first_status((stage != DONE, RUNNING), otherwise=result.status)
             return state[0], result._replace(status=status)
         if rows is None:
-            x, second, better = _second_solve(exact, M, stopping, stage, result)
+            x, second, better = _second_solve(exact, M, stopping, stage, result, remedy)
         else:
-            x, second, better = _solve_free_rows(system, rows, M, stopping, stage, result)
+            x, second, better = _solve_free_rows(system, rows, M, stopping, stage, result, remedy)
         return tree.where(better, x, state[0]), second
 
     failed = (result.status != 0) & ~is_status(result.status, Status.NONFINITE)
     return rarely(failed, fall_back, (found.x, result))
+
+
+def solve_unsymmetric(
+    system: System, M: Product | None, stopping: Stopping, found: Outcome, deferred: bool
+) -> tuple[Vector, Result]:
+    """What BiCGSTAB has `found`, or if that broke down the answer of `least_squares`."""
+    result, _ = judged(found._replace(x=None), system.reference, None, stopping.rtol)
+
+    def fall_back(state: tuple[Vector, Result]) -> tuple[Vector, Result]:
+        at_floor = ~above_rounding(system, state[0], result)
+        stage = first_status((~failed | at_floor, DONE), otherwise=WHOLE)
+        if deferred:
+            status = first_status((stage != DONE, RUNNING), otherwise=result.status)
+            return state[0], result._replace(status=status)
+        x, second, better = _second_solve(system, M, stopping, stage, result)
+        return tree.where(better, x, state[0]), second
+
+    failed = (result.status != 0) & ~is_status(result.status, Status.NONFINITE)
+    return rarely(failed, fall_back, (found.x, result))
+
+
+def above_rounding(system: System, x: Vector, result: Result) -> Array:
+    """Whether the residual is far more than an error in the last digit of x would leave."""
+    space, reference = system.space, system.reference
+    noise = noise_like(x, space.axes, 1)
+    half = reference.exponent >> 1  # As in `System.residual`.
+    moved = space.measure(system.A(tree.multiply(noise, scaling.shift(x, -half))))
+    moved = moved._replace(exponent=moved.exponent + half - reference.exponent)
+    eps = max(float(jnp.finfo(dtype).eps) for dtype in system.dtypes)
+    return result.residual * lax.sqrt(reference.square) > 32 * eps * moved.norm
 
 
 def _seems_singular(system: System, x: Vector, result: Result) -> Array:
@@ -131,6 +179,7 @@ def _solve_free_rows(
     stopping: Stopping,
     stage: Array,
     first: Result,
+    remedy: Remedy = _CG,
 ) -> tuple[Vector, Result, Array]:
     """The unknowns of replaced rows come before the rest, or for the adjoint after them."""
     exact, b, adjoint = system.exact, system.reference.scaled, system.adjoint is not None
@@ -141,13 +190,18 @@ def _solve_free_rows(
     known = None if adjoint else rows.solve(b, adjoint)
     rest = rows.free(b if adjoint else exact.misfit(b, known))
     free = FreeSystem(exact.A, rest, system.space, _dtypes(b), rows=rows)
-    x, result, better = _second_solve(free, M, stopping, stage, first)
+    x, result, better = _second_solve(free, M, stopping, stage, first, remedy)
     x = tree.add(x, rows.solve(exact.misfit(b, x), adjoint) if adjoint else known)
     return system.admissible(tree.scale(system.reference.unit, x)), result, better
 
 
 def _second_solve(
-    system: System, M: Product | None, stopping: Stopping, stage: Array, first: Result
+    system: System,
+    M: Product | None,
+    stopping: Stopping,
+    stage: Array,
+    first: Result,
+    remedy: Remedy = _CG,
 ) -> tuple[Vector, Result, Array]:
     """Solves A M u = r, with all three brought to a size near one.
 
@@ -162,7 +216,7 @@ def _second_solve(
     B = jax.jit(lambda v: A(metric(v)))
     u, result, better = least_squares(
         System(B, residual.scaled, space, _dtypes(noise)),
-        ConjugateGradients(A if M else B, None, space, metric=M, lone=stopping.lone),
+        remedy.method(A if M else B, M, space, noise, stopping.lone),
         StabilizedBiconjugate(B, space, shadow=noise, lone=stopping.lone),
         stopping,
         stage,

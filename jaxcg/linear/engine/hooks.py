@@ -1,5 +1,6 @@
 """The state of the CG recurrence, and the hooks through which a variant of CG changes it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -52,6 +53,15 @@ class Cycle(NamedTuple):
     precondition: Product  # M times `M_scale`.
 
 
+class Iteration(NamedTuple):
+    """What a method other than CG tells of each iteration."""
+
+    ran: Array  # False in the finished lanes of a `vmap`.
+    count: Array
+    x: Vector
+    residual_norm: Array
+
+
 class Restart(NamedTuple):
     """The end of a cycle, as the true-residual loop has judged it."""
 
@@ -89,5 +99,16 @@ class Extension:
     def after_step(self, own: Any, cycle: Cycle, before: State, step: Step, after: State) -> Any:
         return own
 
+    def after_iteration(self, own: Any, iteration: Iteration) -> Any:
+        """In place of all the hooks within a cycle, for a method other than CG."""
+        return own
+
     def after_cycle(self, own: Any, own_before: Any, restart: Restart) -> Any:
         return own
+
+
+def after_iteration(
+    extensions: Sequence[Extension], states: tuple[Any, ...], iteration: Iteration
+) -> tuple[Any, ...]:
+    pairs = zip(extensions, states, strict=True)
+    return tuple(extension.after_iteration(own, iteration) for extension, own in pairs)

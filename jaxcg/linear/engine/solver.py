@@ -1,8 +1,8 @@
 """The settings of one linear solve, as a pytree that can run it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status
 from jaxcg.linear.engine import true_residual
+from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.extensions import Confine, Monitor, Reorthogonalize
 from jaxcg.linear.engine.fallback import judged, solve_with_fallback
 from jaxcg.linear.engine.hooks import Extension
+from jaxcg.linear.engine.least_squares import Result
 from jaxcg.linear.engine.recurrence import ConjugateGradients
 from jaxcg.linear.engine.system import System
 from jaxcg.linear.engine.true_residual import Outcome, Stopping
@@ -49,7 +51,9 @@ class Options:
 
 @record
 class Solver:
-    """Plain CG. A variant is a subclass that overrides `__call__`."""
+    """Plain CG. A variant is a subclass that overrides `__call__`, or only `method`."""
+
+    has_coefficients: ClassVar[bool] = True  # The method has CG's alpha and beta.
 
     M: Staged | None
     x0: Vector
@@ -94,10 +98,9 @@ class Solver:
         watched = options.reporting.rows or options.reporting.callback is not None
         if watched:
             tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
-            extensions += (Monitor(options.reporting, tolerance, packing.unpack),)
-        method = ConjugateGradients(
-            system.A, M, space, extensions, options.single_reduction, lone=options.lone
-        )
+            monitor = Monitor(options.reporting, tolerance, packing.unpack, self.has_coefficients)
+            extensions += (monitor,)
+        method = self.method(system, M, extensions)
         stopping = Stopping(self.rtol, self.atol, self.maxiter, options.lone, options.must_descend)
 
         def cg(stopping: Stopping) -> Outcome:
@@ -109,6 +112,29 @@ class Solver:
         history = found.extension_states[-1].history if watched else None
         info = LinearInfo(found.status, found.iterations, found.residual_norm, history)
         return found.x, info, found.extension_states
+
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
+        options = self.options
+        return ConjugateGradients(
+            system.A, M, options.space, extensions, options.single_reduction, lone=options.lone
+        )
+
+    def with_fallback(
+        self,
+        system: System,
+        M: Product | None,
+        stopping: Stopping,
+        attempt: Callable[[Stopping], Outcome],
+    ) -> tuple[Vector, Result]:
+        """A derivative solve: an `attempt` by `method`, then whatever else it needs."""
+        options = self.options
+        return solve_with_fallback(
+            system, M, stopping, attempt, options.hermitian, options.deferred
+        )
+
+    def transposed(self, adjoint_of: Callable[[Staged], Staged]) -> Self:
+        """The solver for A^H. A Hermitian M serves both."""
+        return self
 
     def _solve_for_derivative(
         self,
@@ -125,9 +151,7 @@ class Solver:
                 judged(found._replace(x=None), reference, None, self.rtol),
             )
         else:
-            x, result = solve_with_fallback(
-                system, M, stopping, cg, self.options.hermitian, self.options.deferred
-            )
+            x, result = self.with_fallback(system, M, stopping, cg)
         # With rtol = 0 there is no atol to meet either: rounding level is success.
         # A minimiser's rigid modes are null only to about gtol, which leaves a little more.
         lenient = (self.rtol == 0) | self.options.best_effort

@@ -39,6 +39,12 @@ def stage_adjoint(A: Staged, like: Vector, space: Space) -> Staged | None:
     return None
 
 
+def adjoint_or_same(M: Staged, like: Vector, space: Space) -> Staged:
+    """M^H as a product of its own, or M if JAX cannot supply that."""
+    adjoint = stage_adjoint(M, like, space)
+    return M if adjoint is None else stage(lambda v: adjoint(M.constants, v), like)
+
+
 def _transposed(A: Product, v: Vector) -> Vector:
     return tree.conj(jax.linear_transpose(A, v)(tree.conj(v))[0])
 

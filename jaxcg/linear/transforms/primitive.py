@@ -26,7 +26,7 @@ from jaxcg.core.snapshots import runs_now
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import RUNNING, Status
 from jaxcg.linear.engine.solver import Options, Solver
-from jaxcg.linear.transforms.adjoint import stage_adjoint
+from jaxcg.linear.transforms.adjoint import adjoint_or_same, stage_adjoint
 from jaxcg.linear.transforms.batching import run_batch
 from jaxcg.linear.transforms.plan import Plan, Task
 from jaxcg.linear.transforms.schedule import Level, Schedule, for_arrays, for_program
@@ -197,7 +197,9 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
         options, adjoint = task.derivative.options, None
         if task.adjoint is None and not (options.hermitian or options.definite):
             adjoint = stage_adjoint(task.A, task.b, options.space)
-        return tree.conj(_derivative_solve(task._replace(b=tree.conj(task.b)), adjoint))
+        solver = task.derivative.transposed(lambda M: adjoint_or_same(M, task.b, options.space))
+        task = task._replace(b=tree.conj(task.b), derivative=solver)
+        return tree.conj(_derivative_solve(task, adjoint))
 
     solved = _over_lanes(transposed_solve, plan, levels)(given)
     wanted = [
