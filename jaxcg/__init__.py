@@ -7,6 +7,7 @@ from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
 from jaxcg.linear.bicgstab import bicgstab
 from jaxcg.linear.cg import cg
+from jaxcg.linear.cgls import cgls
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
 from jaxcg.linear.minres import minres
 from jaxcg.linear.projected.projected_cg import projected_cg
@@ -37,6 +38,7 @@ __all__ = [
     "Status",
     "bicgstab",
     "cg",
+    "cgls",
     "conjugate_basis",
     "conjugate_directions",
     "empty_memory",

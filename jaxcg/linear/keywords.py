@@ -71,7 +71,10 @@ class Setup(NamedTuple):
         return self.operands.narrow(x), info
 
 
-def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
+def set_up(
+    A: Any, b: Vector, x0: Vector, given: Keywords, b_name: str = "b", size: int | None = None
+) -> Setup:
+    """`size` sets the default limits; it is that of b by default."""
     if A is None:
         raise TypeError("A must be a function or a matrix, got None.")
     b = checks.as_vector(b, "b")
@@ -82,7 +85,7 @@ def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
     checks.check_choice(given.single_reduction, "single_reduction", (False, True))
 
     space, dtype = Space.over(given.axis_name), scalar_dtype(b)
-    size = space.size(b)
+    size = space.size(b) if size is None else size
     rtol = checks.as_tolerance(given.rtol, "rtol", dtype)
     atol = checks.as_tolerance(given.atol, "atol", dtype)
     maxiter = checks.as_limit(given.maxiter, "maxiter", 10 * size)
@@ -96,7 +99,7 @@ def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
 
     operators = {"A": A, "M": given.M, "adjoint['M']": adjoint.get("M")}
     operands = stage_operands(
-        operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter)
+        operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter), b_name
     )
     reporting = Reporting.of(
         given.name,

@@ -71,6 +71,21 @@ class Diagonals:
         rows = jnp.arange(self.shape[0], dtype=np.int32)
         return jnp.tile(rows, len(self.offsets)), jnp.concatenate([rows + k for k in self.offsets])
 
+    def transposed(self, blocks: Blocks, places: Array) -> tuple[Blocks, "Diagonals", Array]:
+        """The blocks, layout and places of the transpose: each diagonal moves by its offset."""
+        (rows, columns), count = self.shape, len(self.offsets)
+        moved = tuple(
+            lax.pad(block, np.zeros((), block.dtype), [(k, columns - rows - k, 0)])
+            for block, k in zip(blocks, self.offsets, strict=True)
+        )
+        diagonal, row = jnp.divmod(places, rows)
+        column = row + jnp.asarray([*self.offsets, 0], np.int32)[diagonal]
+        places = jnp.where(
+            diagonal < count, (count - 1 - diagonal) * columns + column, count * columns
+        )
+        layout = Diagonals((columns, rows), tuple(-k for k in reversed(self.offsets)))
+        return moved[::-1], layout, places
+
 
 @record
 class Slots:
@@ -112,16 +127,69 @@ class Slots:
         )
 
 
+@record
+class Scattered:
+    """The transpose of `slots`, on the same blocks. Its product is about half as fast."""
+
+    slots: Slots
+
+    @property
+    def block_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.slots.block_shapes
+
+    def multiply(self, blocks: Blocks, v: Array, rows: int) -> Array:
+        slots, product = self.slots, jnp.zeros(rows, v.dtype)
+        if slots.columns.ndim:
+            product = _scatter_add(product, slots.columns, blocks[0] * v[None])
+        if slots.segment_rows.ndim:
+            terms = blocks[1] * _gather(v, slots.segment_rows)[None]
+            product = _scatter_add(product, slots.segment_columns, terms)
+        return product
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return self.slots.coordinates()[::-1]
+
+
+@record
+class Paired:
+    """A layout with that of its transpose, which cannot be found from traced indices."""
+
+    own: Diagonals | Slots
+    other: Diagonals | Slots
+    other_places: Array
+
+    @property
+    def block_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.own.block_shapes
+
+    def multiply(self, blocks: Blocks, v: Array, rows: int) -> Array:
+        return self.own.multiply(blocks, v, rows)
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return self.own.coordinates()
+
+
+Layout = Diagonals | Slots | Scattered | Paired
+
+
 def _total(terms: Iterable[Array]) -> Array:
     # Unrolled: XLA fuses this, and runs `.sum(axis)` several times slower.
     return functools.reduce(operator.add, terms)
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
-    def gather(index: Array) -> Array:
-        return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _total(values[slot] * _gather(v, columns[slot]) for slot in range(len(values)))
 
-    return _total(values[slot] * gather(columns[slot]) for slot in range(len(values)))
+
+def _gather(v: Array, index: Array) -> Array:
+    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _scatter_add(v: Array, index: Array, terms: Array) -> Array:
+    # Flat, or XLA copies the indices in each product.
+    return v.at[index.ravel()].add(
+        terms.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def choose_layout(

@@ -44,6 +44,13 @@ def as_product(operator: Any, name: str, like: Vector, like_name: str = "b") -> 
     if is_matrix(operator):
         _check_square(operator, name, like, like_name)
         return matrix_product(operator, name)
+    return function_product(operator, name, like, like, like_name)
+
+
+def function_product(
+    operator: Any, name: str, like: Vector, image: Vector, image_name: str
+) -> Product:
+    """An operator that is not a matrix, checked to give vectors like `image`."""
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         raise TypeError(
             f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function."
@@ -57,7 +64,7 @@ def as_product(operator: Any, name: str, like: Vector, like_name: str = "b") -> 
     def product(v: Vector) -> Vector:
         v = jax.tree.map(_narrow, v, like)
         result = operator(v) if callable(operator) else operator @ v
-        checks.check_like(result, f"{name}(v)", like, like_name)
+        checks.check_like(result, f"{name}(v)", image, image_name)
         return jax.tree.map(jnp.asarray, result)
 
     return product
@@ -71,6 +78,8 @@ def _check_square(matrix: Any, name: str, like: Vector, like_name: str) -> None:
     shape = tuple(matrix.shape)
     if len(shape) != 2 or shape[0] != shape[1]:
         hint = " Use vmap for a batch." if len(shape) > 2 else ""
+        if name == "A" and len(shape) == 2:
+            hint = " For least squares, use cgls."
         raise ValueError(f"{name} must be a square matrix, got shape {shape}.{hint}")
     if not hasattr(like, "shape"):
         raise ValueError(
@@ -99,7 +108,7 @@ def matrix_product(matrix: Any, name: str) -> Product:
     if is_sparse(matrix):
         rows, columns, values = entries(matrix)
         values = checks.as_inexact(values, name)
-        product = functools.partial(_scattered_product, matrix.shape[0])
+        product = functools.partial(scattered_product, matrix.shape[0])
         return lambda v: with_free_sharding(product, v, matrix.shape[0])(rows, columns, values, v)
     return lambda v: matrix @ v
 
@@ -117,7 +126,7 @@ def _dense_product(matrix: Array, v: Array) -> Array:
     )
 
 
-def _scattered_product(count: int, rows: Array, columns: Array, values: Array, v: Array) -> Array:
+def scattered_product(count: int, rows: Array, columns: Array, values: Array, v: Array) -> Array:
     dtype = common_dtype(values.dtype, v.dtype)
     gathered = cast(v, dtype).at[columns].get(mode="fill", fill_value=0)
     weights = jnp.expand_dims(cast(values, dtype), tuple(range(1, v.ndim)))

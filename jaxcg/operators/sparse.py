@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,9 @@ from jaxcg.core.records import record, static
 from jaxcg.operators.layouts import (
     Blocks,
     Diagonals,
+    Layout,
+    Paired,
+    Scattered,
     Slots,
     choose_layout,
     joined,
@@ -32,7 +36,7 @@ class SparseMatrix:
     """A packed sparse matrix and a pytree. Make one with `jaxcg.sparse`."""
 
     _blocks: Blocks
-    _layout: Diagonals | Slots
+    _layout: Layout
     _places: Array  # Of the user's values, in the user's order.
     shape: tuple[int, int] = static()
 
@@ -54,6 +58,29 @@ class SparseMatrix:
     def values(self) -> Array:
         """The stored values, in the order in which they were given."""
         return _read(joined(self._blocks), self._stored_places)
+
+    @property
+    def T(self) -> "SparseMatrix":
+        """The transpose, with the same `values`. Take it outside a function that a solver calls.
+
+        Concrete indices are packed again, once. Traced ones give a slower product, unless the
+        matrix is banded or was made by `sparse(matrix, transpose=True)`.
+        """
+        layout, places, shape = self._layout, self._places, self.shape[::-1]
+        if isinstance(layout, Diagonals):
+            return SparseMatrix(*layout.transposed(self._blocks, places), shape)
+        if isinstance(layout, Scattered):
+            return SparseMatrix(self._blocks, layout.slots, places, shape)
+        if isinstance(layout, Slots):
+            if not (places.ndim and _is_on_host((layout, places))):
+                return SparseMatrix(self._blocks, Scattered(layout), places, shape)
+            if layout not in _transposes:
+                _transposes[layout] = _packed_transpose(self)
+            layout = Paired(layout, *_transposes[layout])
+        empty = SparseMatrix(
+            (), Paired(layout.other, layout.own, places), layout.other_places, shape
+        )
+        return _filled(empty, _on_host(self._blocks, places) if _is_on_host(self) else self.values)
 
     def with_values(self, values: ArrayLike) -> "SparseMatrix":
         """The same pattern with other values, which may be traced, in that same order."""
@@ -78,18 +105,28 @@ class SparseMatrix:
         return f"SparseMatrix(shape={self.shape}, layout={type(self._layout).__name__})"
 
 
-def sparse(matrix: Any) -> SparseMatrix:
+# The layout and places of the transposes that have been packed.
+_transposes: weakref.WeakKeyDictionary[Slots, tuple[Diagonals | Slots, Array]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
     """Packs a SciPy sparse matrix, a BCOO or a BCSR in the layout that suits its pattern.
 
     The indices must be concrete; the values may be traced. Duplicates add up. The result
     supports `A @ v`, passes through `jit` as an argument, and takes new values, in the
-    order of `matrix.data`, through `with_values`.
+    order of `matrix.data`, through `with_values`. With `transpose` it also holds the pattern
+    of its transpose, so that `A.T` and `cgls` stay fast where it is an argument of `jit`.
 
     >>> import jax.numpy as jnp, scipy.sparse, jaxcg
     >>> A = jaxcg.sparse(scipy.sparse.csr_array([[4.0, 1.0], [0.0, 3.0]]))
     >>> (A.with_values(2 * A.values) @ jnp.ones(2)).tolist()
     [10.0, 6.0]
     """
+    checks.check_choice(transpose, "transpose", (False, True))
+    if transpose:
+        return sparse(matrix).T.T
     if isinstance(matrix, SparseMatrix):
         return matrix
     rows, columns, values = entries(matrix)
@@ -99,6 +136,12 @@ def sparse(matrix: Any) -> SparseMatrix:
             "pass the result in; `with_values` takes traced values."
         )
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+    return _filled(SparseMatrix((), *_packed_pattern(rows, columns, shape), shape), values)
+
+
+def _packed_pattern(
+    rows: Any, columns: Any, shape: tuple[int, int]
+) -> tuple[Diagonals | Slots, Array]:
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
     inside = (rows < shape[0]) & (columns < shape[1])  # JAX pads with indices past the end.
     with jax.ensure_compile_time_eval():
@@ -108,13 +151,41 @@ def sparse(matrix: Any) -> SparseMatrix:
             raise ValueError(f"matrix needs {room} stored entries, more than 32-bit indices reach.")
         places = np.full(len(rows), room, np.int32)
         places[inside] = own_places
-        empty = SparseMatrix((), layout, jnp.asarray(places), shape)
-        if not checks.is_traced(values):
-            return dataclasses.replace(empty, _blocks=_spread_on_host(layout, places, values))
-    return empty.with_values(values)
+        return layout, jnp.asarray(places)
 
 
-def _spread_on_host(layout: Diagonals | Slots, places: np.ndarray, values: Any) -> Blocks:
+def _packed_transpose(matrix: SparseMatrix) -> tuple[Diagonals | Slots, Array]:
+    slots, past = jax.tree.map(np.asarray, matrix._layout), max(matrix.shape)
+    own_rows = np.indices(slots.columns.shape or (0, 0))[1]
+    segment_rows = np.broadcast_to(slots.segment_rows, slots.segment_columns.shape)
+    rows = _on_host((own_rows, segment_rows), matrix._places, past)
+    columns = _on_host((slots.columns, slots.segment_columns), matrix._places, past)
+    return _packed_pattern(columns, rows, matrix.shape[::-1])
+
+
+def _filled(empty: SparseMatrix, values: Any) -> SparseMatrix:
+    if not _is_on_host((empty, values)):
+        return empty.with_values(values)
+    with jax.ensure_compile_time_eval():
+        places = np.asarray(empty._stored_places)
+        return dataclasses.replace(empty, _blocks=_spread_on_host(empty._layout, places, values))
+
+
+def _is_on_host(arrays: Any) -> bool:
+    """Whether NumPy can read them."""
+    leaves = jax.tree.leaves(arrays)
+    return not checks.is_traced(leaves) and all(
+        getattr(x, "is_fully_addressable", True) for x in leaves
+    )
+
+
+def _on_host(blocks: tuple[Any, ...], places: Array, padding: int = 0) -> np.ndarray:
+    """`_read` of joined blocks, which stays concrete under `jit`."""
+    parts = [np.ravel(np.asarray(x))[: size_of(x.shape)] for x in blocks]
+    return np.concatenate([*parts, np.full(1, padding, parts[0].dtype)])[np.asarray(places)]
+
+
+def _spread_on_host(layout: Layout, places: np.ndarray, values: Any) -> Blocks:
     """`_spread` with nothing to compile, which also works inside `shard_map`."""
     values = np.asarray(values)
     inexact = jnp.issubdtype(values.dtype, jnp.inexact)
@@ -177,15 +248,15 @@ def _read(flat: Array, places: Array, padding: int = 0) -> Array:
 
 
 @jax.jit
-def _spread(layout: Diagonals | Slots, places: Array, values: Array) -> Blocks:
+def _spread(layout: Layout, places: Array, values: Array) -> Blocks:
     return _cut(layout, jnp.zeros(_room(layout) + 1, values.dtype).at[places].add(values))
 
 
-def _room(layout: Diagonals | Slots) -> int:
+def _room(layout: Layout) -> int:
     return sum(map(size_of, layout.block_shapes))
 
 
-def _cut(layout: Diagonals | Slots, flat: Any) -> Blocks:
+def _cut(layout: Layout, flat: Any) -> Blocks:
     ends = np.cumsum([size_of(shape) for shape in layout.block_shapes])
     parts = (np if isinstance(flat, np.ndarray) else jnp).split(flat, ends)[:-1]
     pairs = zip(parts, layout.block_shapes, strict=True)

@@ -73,6 +73,10 @@ class Solver:
         """The part of `b` that is like the vectors of the recurrence."""
         return b
 
+    def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
+        """For `__call__`."""
+        return kind.of(self.unknowns(b), layouts_known, self.options.dtypes).without_derivative()
+
     def system(
         self,
         A: Product,

@@ -33,6 +33,9 @@ class Stopping:
     maxiter: Array
     lone: bool = static(False)  # Known not to be a lane of a `vmap`.
     must_descend: bool = static(False)  # x is a step on a model, which need have no minimum.
+    own_test: bool = static(
+        False
+    )  # The method has a further test, which its first cycle must meet.
 
 
 class Outcome(NamedTuple):
@@ -42,6 +45,7 @@ class Outcome(NamedTuple):
     residual_norm: Array
     diverged: Array  # The method failed in a way that more iterations would not mend.
     extension_states: tuple[Any, ...]
+    size: Measured | None = None  # Of the residual, whose norm may be out of range.
 
 
 class _State(NamedTuple):
@@ -66,7 +70,11 @@ def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Out
         x = system.admissible(tree.add(s.x, end.correction))
         residual = system.residual(x, lax.max(reference.exponent, start.exponent))
         size = residual._replace(scaled=None)
-        ledger = review(last, end.report, size, reference, rtol, stopping.must_descend)
+        enough = rtol
+        if stopping.own_test:
+            cut_short = is_status(end.report.status, Status.MAX_ITERATIONS) & (last.iterations == 0)
+            enough = jnp.where(cut_short, 0 * rtol, rtol)
+        ledger = review(last, end.report, size, reference, enough, stopping.must_descend)
         ledger = computed_once(ledger, stopping.lone)
         discarded = ledger.discarded != 0
         x = tree.where(discarded, s.x, x)
@@ -92,6 +100,7 @@ def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Out
         residual_norm=residual_norm(ledger),
         diverged=ledger.failure != RUNNING,
         extension_states=states,
+        size=ledger.size if stopping.own_test else None,
     )
 
 

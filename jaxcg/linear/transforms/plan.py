@@ -23,7 +23,7 @@ class Task(NamedTuple):
     """The operands of a solve, in the order of the primitive's flat arguments."""
 
     b: Vector
-    A: Staged
+    A: Any  # A `Staged`, or for least squares a `Rectangular`.
     adjoint: Staged | None  # From A's constants and v to A^H v, if that is what to solve with.
     forward: Solver
     derivative: Solver | None
@@ -57,8 +57,7 @@ def _forward(task: Task, layouts_known: bool, lone: bool = True, short_rows: boo
     options, b = dataclasses.replace(task.forward.options, lone=lone), task.b
     solver = dataclasses.replace(task.forward, options=options)
     folds = short_rows and type(solver) is Solver and getattr(b, "shape", None) in _FOLDED_SHAPES
-    kind = _Folding if folds else Packing
-    packing = kind.of(solver.unknowns(b), layouts_known, solver.options.dtypes).without_derivative()
+    packing = solver.packing(task.A, b, _Folding if folds else Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
     return solver(task.A, b, adjoint, packing)
 
@@ -87,9 +86,9 @@ class Plan:
     program: Any = dataclasses.field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, structure: Any, leaves: Sequence[Any]) -> "Plan":
+    def of(cls, structure: Any, leaves: Sequence[Any], outline: Any = _outline) -> "Plan":
         known, task = layouts_seem_known(leaves), structure.unflatten(leaves)
-        function = _outline if task.forward.options.is_derivative else _forward
+        function = outline if task.forward.options.is_derivative else _forward
         trace = jax.make_jaxpr(function, static_argnums=1, return_shape=True)
         program, shapes = trace(task, known)
         return cls(structure, known, jax.tree.structure(shapes), program)

@@ -35,9 +35,6 @@ Levels = tuple[Level, ...]
 
 _USEFUL = 0.05  # The relative residual up to which a stagnated derivative is only rough.
 
-_solve = Primitive("jaxcg_solve")
-_solve.multiple_results = True
-
 
 def implicit_solve(
     A: Staged, b: Vector, forward: Solver, derivative: Solver | None, adjoint: Staged | None = None
@@ -53,7 +50,6 @@ def _run(*leaves: Array, plan: Plan, levels: Levels, schedule: Schedule) -> Any:
     return run_batch(plan, list(leaves), levels, schedule)
 
 
-@_solve.def_impl
 @flagged_by_x
 def _evaluate(*leaves: Any, plan: Plan, levels: Levels) -> list[Array]:
     options, schedule = plan.task(leaves).forward.options, for_arrays(leaves, plan, levels)
@@ -81,7 +77,6 @@ def _warn_of_breakdown(info: LinearInfo, options: Options) -> None:
     host.warn_unless_zero(options.reporting.name, np.where(expected, 0, status))
 
 
-@_solve.def_effectful_abstract_eval
 def _abstract(*types: Any, plan: Plan, levels: Levels) -> Any:
     def lane(leaves: list[Array]) -> list[Array]:
         task = plan.task(leaves)
@@ -106,11 +101,13 @@ def _lower(context: Any, *operands: Any, plan: Plan, levels: Levels, cpu: bool) 
     return mlir.lower_fun(solve)(context, *operands)
 
 
-mlir.register_lowering(_solve, functools.partial(_lower, cpu=False))
-mlir.register_lowering(_solve, functools.partial(_lower, cpu=True), platform="cpu")
-
-
-def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], **params: Any) -> Any:
+def _batch(
+    primitive: Primitive,
+    axis: Any,
+    leaves: Sequence[Any],
+    dims: Sequence[int | None],
+    **params: Any,
+) -> Any:
     """Notes one more `vmap`, so that the primitive survives to be differentiated."""
     plan, levels = params["plan"], params["levels"]
     # b gets the axis in any case, so that its cotangent has the shape of the result's.
@@ -118,7 +115,7 @@ def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], **param
     mapped = tuple(dim is not None or index < count for index, dim in enumerate(dims))
     level = Level(axis.size, mapped, axis.name, axis.spmd_name)
     if all(dim is None for dim in dims) and not level.is_named:
-        results = _solve.bind(*leaves, **params)
+        results = primitive.bind(*leaves, **params)
         return results, [None] * len(results)
     leaves = [
         batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis) if has_axis else x
@@ -127,22 +124,35 @@ def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], **param
     if axis.explicit_mesh_axis is not None and any(dim is not None for dim in dims):
         model = next(x for x, dim in zip(leaves, dims, strict=True) if dim is not None)
         leaves[:count] = (with_lanes_split_as(model, x) for x in leaves[:count])
-    results = _solve.bind(*leaves, plan=plan, levels=(level, *levels))
+    results = primitive.bind(*leaves, plan=plan, levels=(level, *levels))
     return results, [0] * len(results)
 
 
-batching.fancy_primitive_batchers[_solve] = _batch
+def solve_primitive(name: str, jvp: Callable[..., Any], transpose: Callable[..., Any]) -> Primitive:
+    """A primitive that runs, batches and lowers a `Plan`, and has these derivative rules."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(_evaluate)
+    primitive.def_effectful_abstract_eval(_abstract)
+    mlir.register_lowering(primitive, functools.partial(_lower, cpu=False))
+    mlir.register_lowering(primitive, functools.partial(_lower, cpu=True), platform="cpu")
+    batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive)
+    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_transposes[primitive] = transpose
+    return primitive
 
 
-def _over_lanes(rule: Callable[..., Any], plan: Plan, levels: Levels, *more_axes: Any) -> Any:
-    """`rule(task, *more)` for a batch, as a function of the flat operands and `more`."""
+def over_lanes(
+    rule: Callable[..., Any], plan: Plan, levels: Levels, leaves: Sequence[Any], *more: Any
+) -> Any:
+    """`rule(task, *more)` for a batch, from the flat operands. `more` has every axis."""
 
-    def lane(leaves: Any, *more: Any) -> Any:
-        return jax.tree.leaves(rule(plan.task(leaves), *more))
+    def lane(leaves: Any, more: Any) -> Any:
+        return rule(plan.task(leaves), *more)
 
     for level in reversed(levels):
-        lane = level.vmap(lane, (level.in_axes, *more_axes))
-    return lane
+        lane = level.vmap(lane, (level.in_axes, 0))
+    return lane(list(leaves), more)
 
 
 def _derivative_solve(task: Task, adjoint: Staged | None) -> Vector:
@@ -170,16 +180,16 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
 
     def products(varied: dict[int, Any]) -> list[Array]:
         operands = [varied.get(index, x) for index, x in enumerate(leaves)]
-        return _over_lanes(product, plan, levels, 0)(operands, results[:count])
+        return jax.tree.leaves(over_lanes(product, plan, levels, operands, results[:count]))
 
     rhs = list(map(ad.instantiate_zeros, tangents[:count]))
     if in_A := {index: t for index, t in enumerate(moving) if index >= count and t is not None}:
         # Outside the `vmap`, since the tangent of a `custom_vjp` cannot be batched.
         varied = {index: jnp.asarray(leaves[index]) for index in in_A}
         rhs = tree.subtract(rhs, jax.jvp(products, (varied,), (in_A,))[1])
-    solve = _over_lanes(lambda task: _derivative_solve(task, task.adjoint), plan, levels)
-    dx = solve([*rhs, *leaves[count:]])
-    return results, dx + zeros[count:]
+    operands = [*rhs, *leaves[count:]]
+    dx = over_lanes(lambda task: _derivative_solve(task, task.adjoint), plan, levels, operands)
+    return results, jax.tree.leaves(dx) + zeros[count:]
 
 
 def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Levels) -> Any:
@@ -201,12 +211,11 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
         task = task._replace(b=tree.conj(task.b), derivative=solver)
         return tree.conj(_derivative_solve(task, adjoint))
 
-    solved = _over_lanes(transposed_solve, plan, levels)(given)
+    solved = jax.tree.leaves(over_lanes(transposed_solve, plan, levels, given))
     wanted = [
         x if ad.is_undefined_primal(y) else None for x, y in zip(solved, leaves, strict=False)
     ]
     return wanted + [None] * (len(leaves) - count)
 
 
-ad.primitive_jvps[_solve] = _jvp
-ad.primitive_transposes[_solve] = _transpose
+_solve = solve_primitive("jaxcg_solve", _jvp, _transpose)

@@ -1,0 +1,110 @@
+"""A linear map between two kinds of vector, together with its adjoint."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
+
+from jaxcg.core import checks, tree
+from jaxcg.core.dtypes import cast, common_dtype
+from jaxcg.core.records import Vector, record, static
+from jaxcg.core.sharding import varying_axes
+from jaxcg.core.staging import Staged, stage
+from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
+from jaxcg.operators.sparse import SparseMatrix, entries, is_sparse, with_free_sharding
+from jaxcg.operators.transposition import transposed
+
+
+@record
+class Rectangular:
+    """A, or with `damp` the stack (A; damp I), which gives pairs; or the adjoint of either."""
+
+    product: Staged
+    adjoint: Staged
+    damp: Array | None = None
+    is_adjoint: bool = static(False)
+
+    def __call__(self, v: Vector) -> Vector:
+        if self.damp is None:
+            return self.adjoint(v) if self.is_adjoint else self.product(v)
+        if self.is_adjoint:
+            return tree.add_scaled(self.adjoint(v[0]), self.damp, v[1])
+        return self.product(v), tree.scale(self.damp, v)
+
+    @property
+    def H(self) -> "Rectangular":
+        return dataclasses.replace(self, is_adjoint=not self.is_adjoint)
+
+    @property
+    def side_by_side(self) -> "Rectangular":
+        """From the stack, (A, damp I)."""
+        return Rectangular(self.adjoint, self.product, self.damp, is_adjoint=True)
+
+    def zero_argument(self) -> Vector:
+        x, image = self.adjoint.output_types, self.product.output_types
+        if self.is_adjoint:
+            x = image if self.damp is None else (image, x)
+        return jax.tree.map(tree.zeros_of_type, x)
+
+
+def stage_function(product: Product, x: Vector, b: Vector) -> Rectangular:
+    """From vectors typed as `x` to vectors typed as `b`, with the adjoint that JAX supplies."""
+    staged = stage(lambda v: conform(product(v), b), x)
+    transpose = transposed(lambda v: staged(v), x, b)
+    return Rectangular(staged, stage(lambda u: conform(tree.conj(transpose(tree.conj(u))), x), b))
+
+
+def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:
+    """The same for a matrix. Its rows may be split over shards that share x."""
+    if is_dense(matrix):
+        product: Product = functools.partial(_dense_product, matrix, 1, b)
+        transpose: Product = functools.partial(_dense_product, matrix, 0, x)
+    else:
+        product, transpose = matrix_product(matrix, "A"), _sparse_transpose(matrix)
+
+    def adjoint(u: Array) -> Array:
+        part = jnp.conj(transpose(jnp.conj(u)))
+        shards: list[Hashable] = sorted(varying_axes(part) - varying_axes(x), key=str)
+        return conform(lax.psum(part, tuple(shards)) if shards else part, x)
+
+    return Rectangular(stage(lambda v: conform(product(v), b), x), stage(adjoint, b))
+
+
+def zero_solution(matrix: Any, b: Array, dtype: DTypeLike) -> Array:
+    """Sharded as the columns of a dense matrix are."""
+    shape, layout = (matrix.shape[1], *b.shape[1:]), jax.typeof(b).sharding
+    columns = jax.typeof(matrix).sharding if is_dense(matrix) else None
+    spec = [None, *layout.spec[1:]]
+    if columns is not None and columns.spec[1] is not None:
+        layout, spec[0] = columns, columns.spec[1]
+    if not layout.mesh.explicit_axes:
+        return jnp.zeros(shape, dtype)
+    return tree.zeros_of_type(
+        jax.core.ShapedArray(shape, dtype, sharding=layout.update(spec=PartitionSpec(*spec)))
+    )
+
+
+def _dense_product(matrix: Array, axis: int, like: Array, v: Array) -> Array:
+    dtype, layout = common_dtype(matrix.dtype, v.dtype), jax.typeof(like).sharding
+    return lax.dot_general(
+        cast(matrix, dtype),
+        cast(v, dtype),
+        (((axis,), (0,)), ((), ())),
+        precision="highest",
+        out_sharding=layout if layout.mesh.explicit_axes else None,
+    )
+
+
+def _sparse_transpose(matrix: Any) -> Product:
+    if isinstance(matrix, SparseMatrix) or not is_sparse(matrix):
+        return matrix_product(matrix.T, "A")
+    (rows, columns, values), count = entries(matrix), matrix.shape[1]
+    product = functools.partial(scattered_product, count)
+    values = checks.as_inexact(values, "A")
+    return lambda u: with_free_sharding(product, u, count)(columns, rows, values, u)
