@@ -1,13 +1,12 @@
 """`jaxcg.block_cg`."""
 
-import dataclasses
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 from jax.tree_util import keystr
 from jax.typing import ArrayLike
@@ -16,43 +15,31 @@ from jaxcg.core import checks
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.packing import Packing
+from jaxcg.core.lanes import Lane, together
 from jaxcg.core.records import Vector, record
-from jaxcg.linear.block.columns import COLUMNS, BlockSpace
+from jaxcg.linear.block.basis import BlockSpace
 from jaxcg.linear.block.recurrence import BlockConjugateGradients
-from jaxcg.linear.engine import true_residual
-from jaxcg.linear.engine.extensions import Monitor
-from jaxcg.linear.engine.recurrence import ConjugateGradients
-from jaxcg.linear.engine.solver import Solver, packed_product
+from jaxcg.linear.engine.cycle import Method
+from jaxcg.linear.engine.hooks import Extension
+from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.engine.system import System
-from jaxcg.linear.engine.true_residual import Outcome, Stopping
 from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, set_up
 from jaxcg.linear.transforms.primitive import implicit_solve
-from jaxcg.operators.products import is_matrix
+from jaxcg.operators.products import Product, is_matrix
 
 
 @record
 class _BlockSolver(Solver):
-    def solve(self, system: System, packing: Packing, *extensions: Any) -> Any:
-        options, space, M = self.options, self.options.space, packed_product(self.M, packing)
-        watched = options.reporting.rows or options.reporting.callback is not None
-        if watched:
-            tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
-            extensions += (Monitor(options.reporting, tolerance, packing.unpack),)
-        method: Any = ConjugateGradients(system.A, M, space, extensions)
-        if lax.axis_size(COLUMNS) > 1:
-            method = BlockConjugateGradients(method, BlockSpace(space, options.complex_linear))
-        stopping = Stopping(self.rtol, self.atol, self.maxiter)
+    has_coefficients: ClassVar[bool] = False
 
-        def cg(stopping: Stopping) -> Outcome:
-            return true_residual.solve(system, method, packing.pack(self.x0), stopping)
+    lane: Lane
 
-        if options.is_derivative:
-            return self._solve_for_derivative(system, M, stopping, cg)
-        found = cg(stopping)
-        history = found.extension_states[-1].history if watched else None
-        info = LinearInfo(found.status, found.iterations, found.residual_norm, history)
-        return found.x, info, found.extension_states
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
+        plain = super().method(system, M, extensions)
+        if self.lane.count < 2:
+            return plain
+        space = BlockSpace(system.space, self.lane, self.options.complex_linear)
+        return BlockConjugateGradients(plain, system.A, M, space)
 
 
 @public_solver
@@ -103,7 +90,7 @@ def block_cg(
     given = {"rtol": rtol, "atol": atol}
     each = {name: _per_column(x, name, count) for name, x in given.items() if np.ndim(x)}
 
-    def solve(b: Vector, x0: Vector, own: dict[str, Any]) -> tuple[Vector, LinearInfo]:
+    def solve(lane: Lane, b: Vector, x0: Vector, own: Any) -> tuple[Vector, LinearInfo]:
         keywords = Keywords(
             name="jaxcg.block_cg",
             **(given | own),
@@ -115,17 +102,16 @@ def block_cg(
             on_failure=on_failure,
             axis_name=axis_name,
         )
-        setup = set_up(A, b, x0, keywords)
-        forward, derivative = map(_BlockSolver.extending, (setup.forward, setup.derivative))
+        setup = set_up(A, b, x0, keywords, "a column of B")
+        forward, derivative = (
+            _BlockSolver.extending(solver, lane=lane)
+            for solver in (setup.forward, setup.derivative)
+        )
         x, info = implicit_solve(setup.A, setup.operands.b, forward, derivative)
         return setup.operands.narrow(x), info
 
-    columns = jax.tree.map(_with_columns_together, (B, X0))
-    X, info = jax.vmap(solve, -1, (-1, 0), COLUMNS)(*columns, each)
-    if info.history is not None:  # A block's coefficients are matrices.
-        bare = dataclasses.replace(info.history, alpha=None, beta=None)
-        info = dataclasses.replace(info, history=bare)
-    return jax.tree.map(_with_columns_as, X, B), info
+    X, info = together(solve, count, *jax.tree.map(_as_rows, (B, X0)), each)
+    return jax.tree.map(_as_columns, X, B), info
 
 
 def _count_columns(B: Vector) -> int:
@@ -161,13 +147,13 @@ def _per_column(tolerance: Any, name: str, count: int) -> Array:
     return jnp.asarray(tolerance)
 
 
-def _with_columns_together(x: Array) -> Array:
+def _as_rows(x: Array) -> Array:
     """Each column is combined with all the others, so no mesh axis may split them."""
-    return _with_last_axis_on(None, x)
+    return jnp.moveaxis(_with_last_axis_on(None, x), -1, 0)
 
 
-def _with_columns_as(x: Array, like: Array) -> Array:
-    return _with_last_axis_on(jax.typeof(like).sharding.spec[-1], x)
+def _as_columns(rows: Array, like: Array) -> Array:
+    return _with_last_axis_on(jax.typeof(like).sharding.spec[-1], jnp.moveaxis(rows, 0, -1))
 
 
 def _with_last_axis_on(mesh_axis: Any, x: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The block CG recurrence, written for one column among `COLUMNS`.
+"""The block CG recurrence, written for one column, which is a lane of a `vmap`.
+
+The true-residual loop, the reporting and the derivative rule so see one system each, while
+products with A, and with the other columns, become products of matrices.
 
 As in Dubrulle's form, it runs on an orthonormal basis W of the residuals R = W C, so that
 columns which are dependent, or converge at different rates, do not spoil the small matrices:
@@ -15,18 +18,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import Array, lax
+from jax import Array
 
 from jaxcg.core import scaling, stacks, tree
-from jaxcg.core.dtypes import cast, epsilon
+from jaxcg.core.dtypes import cast, complex_dtype, epsilon, is_complex
+from jaxcg.core.lanes import Lane
 from jaxcg.core.loops import any_lane, while_loop
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured
 from jaxcg.core.status import RUNNING, first_status
-from jaxcg.linear.block.columns import COLUMNS, Basis, BlockSpace, gathered, own, zero_unless
-from jaxcg.linear.engine.cycle import RESTART, CycleEnd, Limits, Report
-from jaxcg.linear.engine.extensions import Monitor
-from jaxcg.linear.engine.recurrence import ConjugateGradients
+from jaxcg.linear.block.basis import Basis, BlockSpace
+from jaxcg.linear.engine.cycle import RESTART, CycleEnd, Limits, Method, Report
+from jaxcg.linear.engine.hooks import Iteration, after_iteration
+from jaxcg.operators.products import Product
 
 _ALONE = -6  # The column is left to plain CG.
 
@@ -44,8 +48,10 @@ class BlockConjugateGradients(NamedTuple):
     from where the cycle started, and so gets the status that it would have had alone.
     """
 
-    plain: ConjugateGradients
-    space: BlockSpace
+    plain: Method
+    A: Product
+    M: Product | None
+    block: BlockSpace
 
     @property
     def extensions(self) -> Sequence[Any]:
@@ -59,26 +65,27 @@ class BlockConjugateGradients(NamedTuple):
         iterations: Array,
         extension_states: tuple[Any, ...],
     ) -> CycleEnd:
+        lane = self.block.lane
+
         def iterate(s: _State) -> _State:
             p, Ap = self._with_product(s.p)
-            P, AP = gathered((p, Ap))
-            inverse, definite = self._inverse(self.space.gram(P, Ap), s.basis)
-            xi = inverse(self.space.project(P, s.basis.w))
+            P, AP = lane.gathered((p, Ap))
+            inverse, definite = self._inverse(self.block.gram(P, Ap), s.basis)
+            xi = inverse(self.block.project(P, s.basis.w))
             w = tree.subtract(s.basis.w, stacks.combine(xi, AP))
-            z = None if self.plain.M is None else self.plain.M(w)
-            basis = self.space.orthonormalized(s.basis._replace(w=w, z=z))
+            z = None if self.M is None else self.M(w)
+            basis = self.block.orthonormalized(s.basis._replace(w=w, z=z))
             z = basis.w if z is None else basis.z
-            p = tree.subtract(z, stacks.combine(inverse(self.space.project(AP, z)), P))
+            p = tree.subtract(z, stacks.combine(inverse(self.block.project(AP, z)), P))
 
-            rr = self.space.residual_square(basis)
-            report = _advance(s.report, limits, rr, definite & ~basis.indefinite)
+            rr = self.block.residual_square(basis)
+            report = _advance(s.report, limits, rr, definite & ~basis.indefinite, lane)
             moves = report.iterations > s.report.iterations
-            step = stacks.combine(jnp.matmul(s.basis.c, gathered(xi), precision="highest"), P)
+            step = stacks.combine(jnp.matmul(s.basis.c, lane.gathered(xi), precision="highest"), P)
             x = tree.where(moves, tree.add_scaled(s.x, residual.unit, step), s.x)
-            states = tuple(
-                self._noted(e, own, moves, report, tree.add(origin, x), residual.unit)
-                for e, own in zip(self.extensions, s.extension_states, strict=True)
-            )
+            norm = residual.unit * jnp.sqrt(report.rr)
+            event = Iteration(moves, report.iterations, tree.add(origin, x), norm)
+            states = after_iteration(self.extensions, s.extension_states, event)
             return _State(x, basis, p, report, states)
 
         first = self._begin(residual.scaled, limits, iterations, extension_states)
@@ -93,59 +100,42 @@ class BlockConjugateGradients(NamedTuple):
         return CycleEnd(correction, report, end.extension_states)
 
     def _begin(self, r: Vector, limits: Limits, iterations: Array, states: Any) -> _State:
-        z = None if self.plain.M is None else self.plain.M(r)
-        rho = limits.first if z is None else self.plain.space.inner(r, z)
+        z = None if self.M is None else self.M(r)
+        rho = limits.first if z is None else self.block.space.inner(r, z)
         report = Report.first(limits, rho, iterations)
         # Plain CG judges what M does to one column, and retraces its own steps.
         alone = (report.status > 0) | (limits.target < 0)
         report = report._replace(status=first_status((alone, _ALONE), otherwise=report.status))
         joins = report.status == RUNNING
         length = jnp.sqrt(jnp.where(joins, rho, 1))
-        w, z = zero_unless(joins, tree.scale(1 / length, (r, z)))
-        dtype = jax.eval_shape(lambda: self.space.project(gathered(w), w)).dtype
-        c = cast(length, dtype) * own(jnp.eye(lax.axis_size(COLUMNS), dtype=dtype))
-        basis = self.space.orthonormalized(Basis(w, z, c, jnp.bool_(False)))
+        w, z = tree.where(joins, tree.scale(1 / length, (r, z)), tree.zeros_like((r, z)))
+        has_phase = self.block.complex_linear and is_complex(r)
+        dtype = complex_dtype(rho.dtype) if has_phase else rho.dtype
+        c = cast(length, dtype) * self.block.lane.own(jnp.eye(self.block.lane.count, dtype=dtype))
+        basis = self.block.orthonormalized(Basis(w, z, c, jnp.bool_(False)))
         return _State(tree.zeros_like(r), basis, basis.w if z is None else basis.z, report, states)
 
     def _with_product(self, p: Vector) -> tuple[Vector, Vector]:
         """p and A p, scaled so that p.Ap is within range whatever the size of A."""
-        Ap, space = self.plain.A(p), self.plain.space
+        Ap, space = self.A(p), self.block.space
         size = scaling.exponent(space.max_abs(p)) + scaling.exponent(space.max_abs(Ap))
         return scaling.shift((p, Ap), -(size >> 1))
 
     def _inverse(self, curvature: Array, basis: Basis) -> tuple[Callable[[Array], Array], Array]:
         """Solves with P^H A P, and whether that is definite beyond rounding."""
-        unused = gathered(self.plain.space.max_abs(basis.w) == 0)
+        unused = self.block.lane.gathered(self.block.space.max_abs(basis.w) == 0)
         curvature += jnp.diag(cast(unused, curvature.dtype))
         factor = jnp.linalg.cholesky(curvature)
         pivots = jnp.diagonal(factor).real ** 2
         definite = jnp.all(pivots > 4 * epsilon(pivots) * jnp.diagonal(curvature).real)
         return lambda v: jax.scipy.linalg.cho_solve((factor, True), v), definite
 
-    def _noted(
-        self, extension: Any, own: Any, moves: Array, report: Report, x: Vector, unit: Array
-    ) -> Any:
-        if not isinstance(extension, Monitor):
-            return own
-        unset = jnp.full_like(unit, jnp.nan)
-        history = extension.reporting.note(
-            own.history,
-            moves,
-            report.iterations,
-            extension.unpack(x),
-            extension.tolerance,
-            residual_norm=unit * jnp.sqrt(report.rr),
-            alpha=unset,
-            beta=unset,
-        )
-        return own._replace(history=history)
 
-
-def _advance(last: Report, limits: Limits, rr: Array, definite: Array) -> Report:
+def _advance(last: Report, limits: Limits, rr: Array, definite: Array, lane: Lane) -> Report:
     """The report after a step, which only a running column of a sound block takes."""
     running, eps, least = last.status == RUNNING, epsilon(rr), last.trend.least
     # CG's r.r can grow by no more than the condition number, so A is singular beyond this.
-    sound = definite & ~jnp.any(gathered(running & ~(eps * rr <= least)))
+    sound = definite & ~jnp.any(lane.gathered(running & ~(eps * rr <= least)))
     moves = running & sound
     iterations = last.iterations + cast(moves, last.iterations.dtype)
     rr = jnp.where(moves, rr, last.rr)

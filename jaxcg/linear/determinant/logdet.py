@@ -15,6 +15,7 @@ from jaxcg.core import checks, tree
 from jaxcg.core.dtypes import epsilon, is_complex, scalar_dtype, widen
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
+from jaxcg.core.lanes import Lane, together
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
@@ -23,7 +24,6 @@ from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.linear.determinant.info import LogdetInfo
 from jaxcg.linear.determinant.primitive import with_derivative
 from jaxcg.linear.determinant.probing import (
-    PROBES,
     ProbeSolver,
     Sample,
     coordinate_probes,
@@ -33,6 +33,7 @@ from jaxcg.linear.determinant.square_root import HasSquareRoot, analysed, varian
 from jaxcg.linear.determinant.trace import Solved, Trace
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.keywords import Keywords, set_up
+from jaxcg.linear.recycled.memory import slots
 from jaxcg.linear.transforms.primitive import implicit_solve
 from jaxcg.operators.products import is_matrix, stage_operands
 
@@ -111,8 +112,7 @@ def logdet(
     # The probes report together, not each for itself.
     options = dataclasses.replace(setup.forward.options, reporting=Reporting(reporting.name))
     quiet = dataclasses.replace(setup.forward, options=options)
-    solver = ProbeSolver.extending(quiet, offset=-log_M, reporting=reporting)
-    y, samples = _solve_all(*lax.stop_gradient((setup.A, u, solver)))
+    y, samples = _sample(*lax.stop_gradient((setup.A, u, quiet)), -log_M, reporting)
     value, info = _summary(samples, log_M, size, exhaustive)
     (value, y), info = reporting.enforce(info.status, (value, y), info)
     forward = setup.derivative if adjoint else Solved.extending(quiet)
@@ -149,8 +149,14 @@ def _staged(A: Any, like: Vector, M: Any, space: Space) -> tuple[Any, Vector]:
     return operands.products["A"], tree.zeros_like(operands.b)
 
 
-def _solve_all(A: Staged, probes: Vector, solver: Solver) -> Any:
-    return jax.vmap(lambda u: implicit_solve(A, u, solver, None), axis_name=PROBES)(probes)
+def _sample(A: Staged, probes: Vector, plain: Solver, offset: Array, reporting: Reporting) -> Any:
+    """The solution and the `Sample` of each probe."""
+
+    def solve(lane: Lane, u: Vector) -> Any:
+        solver = ProbeSolver.extending(plain, lane=lane, offset=offset, reporting=reporting)
+        return implicit_solve(A, u, solver, None)
+
+    return together(solve, slots(probes), probes)
 
 
 @functools.partial(jax.jit, static_argnames=("size", "exhaustive"))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxcg.core import stacks, tree
 from jaxcg.core.dtypes import cast, is_complex
 from jaxcg.core.info import History
+from jaxcg.core.lanes import Lane
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.reporting import Reporting
@@ -22,7 +23,6 @@ from jaxcg.linear.engine.solver import Solver
 from jaxcg.operators.probes import entry_numbers, random_like
 from jaxcg.operators.products import Product, conform
 
-PROBES = "jaxcg probes"  # The name of their `vmap`, which also keeps them in one product.
 _STREAM = 0x4C444554
 
 
@@ -107,7 +107,7 @@ class _Integrate(Extension):
         reporting = self.solver.reporting
         if not reporting.rows and reporting.callback is None:
             return own
-        iteration = lax.pmax(after.report.iterations, PROBES)
+        iteration = self.solver.lane.gathered(after.report.iterations).max()
         history = reporting.note(
             own.history,
             iteration > own.reported,
@@ -115,7 +115,7 @@ class _Integrate(Extension):
             None,
             self.solver.rtol,
             residual_norm=self._worst(cycle.r_unit * jnp.sqrt(after.report.rr)),
-            value=lax.pmean(self.value(quadrature), PROBES),
+            value=self.solver.lane.gathered(self.value(quadrature)).mean(),
         )
         return own._replace(reported=iteration, history=history)
 
@@ -127,13 +127,14 @@ class _Integrate(Extension):
         return own._replace(open=jnp.bool_(False), history=history)
 
     def _worst(self, residual_norm: Array) -> Array:
-        return lax.pmax(residual_norm / self.length, PROBES)
+        return self.solver.lane.gathered(residual_norm / self.length).max()
 
 
 @record
 class ProbeSolver(Solver):
-    """CG on one lane of `PROBES`, whose `info` is a `Sample`."""
+    """CG on one probe, whose `info` is a `Sample`."""
 
+    lane: Lane
     offset: Array  # To add to the quadrature.
     reporting: Reporting = static()
 

@@ -26,7 +26,7 @@ def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """
     digits = -np.log(np.finfo(dtype).eps)
     spacing = 16 / digits
-    shifts = np.exp(np.arange(-3 * digits, 1.25 * digits, spacing))
+    shifts = np.exp(spacing * np.arange(-3 * digits // spacing, 1.25 * digits // spacing))
     return shifts.astype(dtype), (spacing * shifts).astype(dtype)
 
 

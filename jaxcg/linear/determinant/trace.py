@@ -20,12 +20,13 @@ from jax import Array
 from jaxcg.core import stacks, tree
 from jaxcg.core.dtypes import cast, scalar_dtype
 from jaxcg.core.info import LinearInfo
+from jaxcg.core.lanes import Lane, together
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
-from jaxcg.linear.determinant.probing import PROBES
 from jaxcg.linear.determinant.square_root import variance
 from jaxcg.linear.engine.solver import Solver
+from jaxcg.linear.recycled.memory import slots
 from jaxcg.linear.transforms.primitive import implicit_solve
 
 
@@ -49,13 +50,13 @@ class Trace:
     derivative: Solver
 
     def __call__(self, F: Staged) -> Array:
-        def solution(u: Vector, y: Vector) -> Vector:
+        def solution(_: Lane, u: Vector, y: Vector) -> Vector:
             forward = dataclasses.replace(self.forward, x0=y)
             return implicit_solve(self.A, u, forward, self.derivative)[0]
 
         space, right = self.forward.options.space, self.probes
-        left = jax.vmap(solution, axis_name=PROBES)(right, self.solutions)
-        left = tree.scale(1 / _count(left), left)
+        left = together(solution, slots(right), right, self.solutions)
+        left = tree.scale(1 / slots(left), left)
         if self.basis is not None:
             left, right = _deflated(left, right, self.basis, jax.vmap(self.A)(self.basis), space)
         return space.inner(left, jax.vmap(F)(right))
@@ -64,7 +65,7 @@ class Trace:
 @functools.partial(jax.jit, static_argnames="space")
 def _deflated(y: Vector, u: Vector, U: Vector, AU: Vector, space: Space) -> tuple[Vector, Vector]:
     """Stacks to take the place of y and u, of which y is already divided by their number."""
-    count, size, dtype = _count(u), space.size(stacks.row(u, 0)), scalar_dtype(u)
+    count, size, dtype = slots(u), space.size(stacks.row(u, 0)), scalar_dtype(u)
     used = cast(jax.vmap(space.inner)(U, U) > 0.5, dtype)
     dual = stacks.combine(jnp.linalg.inv(space.gram(U, AU) + jnp.diag(1 - used)), U)
     left = tree.subtract(y, stacks.combine(space.gram(u, U) / count, dual))
@@ -80,7 +81,3 @@ def _deflated(y: Vector, u: Vector, U: Vector, AU: Vector, space: Space) -> tupl
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
     return joined(tree.scale(variance(u), dual), left), joined(U, right)
-
-
-def _count(stack: Vector) -> int:
-    return len(jax.tree.leaves(stack)[0])

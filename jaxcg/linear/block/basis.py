@@ -1,35 +1,19 @@
-"""The columns of a block, as the lanes of a named `vmap`.
-
-The true-residual loop, the reporting and the derivative rule then see one system each, while
-products with a matrix, and with the other columns, become products of matrices.
-"""
+"""An orthonormal basis for the residuals of a block, of which each lane holds one vector."""
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.core import stacks, tree
+from jaxcg.core import stacks
 from jaxcg.core.dtypes import cast, epsilon
+from jaxcg.core.lanes import Lane
 from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 
-COLUMNS = "jaxcg columns"
-
 _NOISE = 32  # Eigenvalues of a Gram matrix below this many epsilons of the largest are rounding.
-
-
-def gathered(v: Vector) -> Vector:
-    """The stack of every column's `v`. What is computed from it is computed once."""
-    return jax.tree.map(lambda x: lax.all_gather(x, COLUMNS), v)
-
-
-def own(rows: Array) -> Array:
-    """This column's row."""
-    return stacks.row(rows, lax.axis_index(COLUMNS))
 
 
 class Basis(NamedTuple):
@@ -46,13 +30,14 @@ class BlockSpace:
     """Inner products between columns. They keep their phase if operators are `complex_linear`."""
 
     space: Space
+    lane: Lane
     complex_linear: bool
 
     def project(self, stack: Vector, v: Vector) -> Array:
         return self.space.project(stack, v, self.complex_linear)
 
     def gram(self, stack: Vector, v: Vector) -> Array:
-        return gathered(self.project(stack, v)).T
+        return self.lane.gathered(self.project(stack, v)).T
 
     def orthonormalized(self, basis: Basis) -> Basis:
         """The same W C, for columns of W that had unit length before they cancelled.
@@ -65,17 +50,17 @@ class BlockSpace:
 
         def one_pass(state: tuple[Array, Array, Basis]) -> tuple[Array, Array, Basis]:
             _, last, (w, z, c, indefinite) = state
-            W = gathered(w)
+            W, Z = self.lane.gathered((w, z))
             values, vectors = jnp.linalg.eigh(self.gram(W, w if z is None else z))
             largest = jnp.maximum(values[-1], 1)
             floor = _NOISE * eps * largest
             lengths = jnp.sqrt(jnp.maximum(values, floor))
             kept = ~last | (values > floor)
-            weights = own(stacks.scale_rows(jnp.where(kept, 1 / lengths, 0), vectors.T))
+            weights = self.lane.own(stacks.scale_rows(jnp.where(kept, 1 / lengths, 0), vectors.T))
             c = jnp.matmul(vectors.conj().T, c, precision="highest")
             after = Basis(
                 w=stacks.combine(weights, W),
-                z=stacks.combine(weights, gathered(z)),
+                z=stacks.combine(weights, Z),
                 c=cast(jnp.where(kept, lengths, 0), c.dtype) * c,
                 indefinite=indefinite | (values[0] < -(eps**0.5) * largest),
             )
@@ -86,9 +71,5 @@ class BlockSpace:
     def residual_square(self, basis: Basis) -> Array:
         if basis.z is None:
             return jnp.sum(abs(basis.c) ** 2)
-        r = stacks.combine(basis.c, gathered(basis.w))
+        r = stacks.combine(basis.c, self.lane.gathered(basis.w))
         return self.space.inner(r, r)
-
-
-def zero_unless(condition: Array, v: Vector) -> Vector:
-    return tree.where(condition, v, tree.zeros_like(v))
