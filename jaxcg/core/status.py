@@ -27,18 +27,22 @@ _ADVICE = {
     Status.CONVERGED: "the tolerance is met.",
     Status.MAX_ITERATIONS: (
         "the iteration limit came first. Raise maxiter, or precondition. If the matrix is "
-        "singular, give cg its nullspace."
+        "singular, give cg its nullspace, or use cgls. If it is not symmetric, use bicgstab. If M "
+        "is not a fixed linear map, give cg flexible=True."
     ),
     Status.STAGNATED: (
         "further iterations no longer help. Loosen the tolerance or use float64; if the "
-        "result is far off, the matrix may be singular (give cg its nullspace) or not symmetric."
+        "result is far off, the matrix may be singular (give cg its nullspace, or use cgls) or "
+        "not symmetric (use bicgstab, and where that fails cgls)."
     ),
     Status.NONPOSITIVE_CURVATURE: (
-        "the matrix or Hessian is not positive definite in this precision. Check its sign "
-        "and symmetry. If it is singular, give cg its nullspace, or add a multiple of the identity."
+        "the matrix or Hessian is not positive definite in this precision. If it is negative "
+        "definite or indefinite, use minres; if it is not symmetric, bicgstab. If it is singular, "
+        "give cg its nullspace, use cgls, or add a multiple of the identity."
     ),
     Status.BAD_PRECONDITIONER: (
-        "the preconditioner M is not positive definite. Check it, or leave it out."
+        "the preconditioner M is not positive definite. Check it, leave it out, or use bicgstab, "
+        "which takes any M."
     ),
     Status.NONFINITE: "an input, or a value computed from one, is NaN or infinite.",
     Status.BOUNDARY: "the step reached the trust radius.",

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxcg.core import checks
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
@@ -12,6 +13,7 @@ from jaxcg.core.records import Vector
 from jaxcg.linear.keywords import UNSET_RTOL, Keywords, either_tolerance, set_up
 from jaxcg.linear.nullspace import solve_beside
 from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.linear.unrolled import solve_unrolled
 
 
 @public_solver
@@ -33,6 +35,9 @@ def cg(
     single_reduction: bool = False,
     tol: ArrayLike | None = None,
     nullspace: Vector = None,
+    flexible: bool = False,
+    norm: str = "residual",
+    derivative: str = "implicit",
 ) -> tuple[Vector, LinearInfo]:
     """Solves A x = b for a Hermitian positive definite A by conjugate gradients.
 
@@ -58,6 +63,10 @@ def cg(
         tol: JAX's name for `rtol`.
         nullspace: For a singular A, vectors like `b` that span its null space, stacked along
             a leading axis. Their part of `b` is dropped, and x has none.
+        flexible: M may be nonlinear, or differ from call to call, as an inner solve does.
+        norm: "preconditioned" puts |M (b - A x)| and |M b| in place of the plain norms.
+        derivative: "unrolled" gives that of the iterations that ran, in `x0` and `M` too. It
+            needs a concrete `maxiter`, and reverse mode keeps a few vectors for each iteration.
 
     Returns:
         The solution and a `LinearInfo`.
@@ -80,9 +89,14 @@ def cg(
         on_failure=on_failure,
         axis_name=axis_name,
         single_reduction=single_reduction,
+        flexible=flexible,
+        norm=norm,
     )
+    checks.check_choice(derivative, "derivative", ("implicit", "unrolled"))
     setup = set_up(A, b, x0, keywords)
-    if nullspace is not None:
+    if derivative == "unrolled":
+        x, info = solve_unrolled(setup, keywords, nullspace)
+    elif nullspace is not None:
         x, info = solve_beside(nullspace, setup)
     else:
         x, info = implicit_solve(setup.A, setup.operands.b, setup.forward, setup.derivative)

@@ -53,6 +53,8 @@ class Keywords:
     adjoint: Mapping[str, Any] | None = None
     reorthogonalize: int = 0
     single_reduction: bool = False
+    flexible: bool = False
+    norm: str = "residual"
     successes: tuple[Status, ...] = (Status.CONVERGED,)
 
 
@@ -83,6 +85,8 @@ def set_up(
         checks.check_like(x0, "x0", b, "b")
     adjoint = checks.as_options(given.adjoint, "adjoint", ADJOINT_KEYS)
     checks.check_choice(given.single_reduction, "single_reduction", (False, True))
+    checks.check_choice(given.flexible, "flexible", (False, True))
+    checks.check_choice(given.norm, "norm", ("residual", "preconditioned"))
 
     space, dtype = Space.over(given.axis_name), scalar_dtype(b)
     size = space.size(b) if size is None else size
@@ -111,12 +115,16 @@ def set_up(
         given.successes,
     )
     kept = checks.as_count(given.reorthogonalize, "reorthogonalize")
+    if kept and given.flexible:
+        raise ValueError("reorthogonalize needs a fixed M, so it does not go with flexible=True.")
     options = Options(
         reporting=reporting,
         space=space,
         dtypes=operands.dtypes,
         reorthogonalize=min(kept, size) if isinstance(size, int) else kept,
         single_reduction=bool(given.single_reduction),
+        flexible=bool(given.flexible),
+        preconditioned_norm=given.norm == "preconditioned",
         complex_linear=all(x is None or is_matrix(x) for x in operators.values()),
     )
     forward = Solver(

@@ -41,6 +41,12 @@ def solve_beside(nullspace: Vector, setup: Setup) -> tuple[Vector, LinearInfo]:
     return following(x), info
 
 
+def projection(nullspace: Vector, b: Vector, space: Space) -> Product:
+    """Onto the complement."""
+    basis = _orthonormal_basis(nullspace, b, space)
+    return lambda v: tree.subtract(v, _part_in(basis, v, space))
+
+
 def _orthonormal_basis(nullspace: Vector, b: Vector, space: Space) -> Vector:
     vectors = as_stack(nullspace, "nullspace")
     if jax.tree.map(jnp.shape, vectors) == jax.tree.map(jnp.shape, b):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import stacks, tree
+from jaxcg.core import scaling, stacks, tree
 from jaxcg.core.info import History
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
@@ -40,17 +40,22 @@ class Monitor(Extension):
         return own._replace(beta=jnp.zeros_like(own.beta))
 
     def after_step(self, own: Log, cycle: Cycle, before: State, step: Step, after: State) -> Log:
+        norm, old, new = jnp.sqrt(after.report.rr), before.coefficients, after.coefficients
+        if cycle.norm_exponent is None:
+            norm *= cycle.r_unit
+        else:
+            norm = scaling.shift_far(norm, cycle.norm_exponent)
         history = self.reporting.note(
             own.history,
             step.moves,
             after.report.iterations,
             self.unpack(tree.add(cycle.origin, after.x)),
             self.tolerance,
-            residual_norm=cycle.r_unit * jnp.sqrt(after.report.rr),
-            alpha=step.alpha * before.coefficients.p_scale * cycle.M_scale,
+            residual_norm=norm,
+            alpha=step.alpha * old.p_scale * cycle.M_scale,
             beta=own.beta,
         )
-        return Log(history, beta=after.coefficients.rho / before.coefficients.rho)
+        return Log(history, beta=new.beta * (old.p_scale / new.p_scale))
 
     def after_iteration(self, own: Log, iteration: Iteration) -> Log:
         ran, count, x, norm = iteration

@@ -90,12 +90,12 @@ def solve_with_fallback(
     result, refuted = judged(found._replace(x=None), reference, true, stopping.rtol)
 
     def fall_back(state: tuple[Vector, Result]) -> tuple[Vector, Result]:
-        rows, is_symmetric = None, symmetric
-        if not (hermitian or deferred) and type(system) is System:  # Not within a subspace.
+        rows, is_symmetric, plain = None, symmetric, system.plain
+        if not (hermitian or deferred) and type(plain) is System:  # Not within a subspace.
             rows = find_replaced_rows(system.A, system.b, system.space, eps)
             is_symmetric = rows.symmetric if symmetric is None else symmetric
         suits_cg = (test_symmetry() if is_symmetric is None else is_symmetric) & ~refuted
-        singular = remedy.seems_singular(system, state[0], result) | found.diverged
+        singular = remedy.seems_singular(plain, state[0], result) | found.diverged
         stage = first_status(
             (~failed, DONE), (~suits_cg, WHOLE), (singular, CG_PROJECTS), otherwise=DONE
         )
@@ -103,9 +103,9 @@ def solve_with_fallback(
             status = first_status((stage != DONE, RUNNING), otherwise=result.status)
             return state[0], result._replace(status=status)
         if rows is None:
-            x, second, better = _second_solve(exact, M, stopping, stage, result, remedy)
+            x, second, better = _second_solve(exact.plain, M, stopping, stage, result, remedy)
         else:
-            x, second, better = _solve_free_rows(system, rows, M, stopping, stage, result, remedy)
+            x, second, better = _solve_free_rows(plain, rows, M, stopping, stage, result, remedy)
         return tree.where(better, x, state[0]), second
 
     failed = (result.status != 0) & ~is_status(result.status, Status.NONFINITE)

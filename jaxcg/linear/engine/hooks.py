@@ -51,6 +51,7 @@ class Cycle(NamedTuple):
     r_unit: Array
     M_scale: Array
     precondition: Product  # M times `M_scale`.
+    norm_exponent: Array | None = None  # Of the unit of the norm, where that is not `r_unit`.
 
 
 class Iteration(NamedTuple):

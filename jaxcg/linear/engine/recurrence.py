@@ -23,7 +23,13 @@ from jaxcg.core.status import RUNNING, Status, first_status
 from jaxcg.core.words import computed_once
 from jaxcg.linear.engine.cycle import REBOUNDED, CycleEnd, Limits, Report
 from jaxcg.linear.engine.hooks import Coefficients, Cycle, Extension, State, Step
-from jaxcg.linear.engine.reductions import InMetric, OneReduction, TwoReductions
+from jaxcg.linear.engine.reductions import (
+    InMetric,
+    OneReduction,
+    Pairs,
+    TwoReductions,
+    residual_pairs,
+)
 from jaxcg.operators.products import Product
 
 
@@ -35,6 +41,8 @@ class ConjugateGradients(NamedTuple):
     single_reduction: bool = False
     metric: Product | None = None  # In place of M, and on the right: the operator is A metric.
     lone: bool = False  # Known not to be a lane of a `vmap`.
+    flexible: bool = False  # M may change from call to call.
+    preconditioned_norm: bool = False  # The system is a `PreconditionedNorm`.
 
     def cycle(
         self,
@@ -58,10 +66,15 @@ class ConjugateGradients(NamedTuple):
             )
             r = self._cleaned(cycle, s, tree.add_scaled(s.r, -step.alpha, Ap))
             z = None if s.z is None else cycle.precondition(r)
-            rr, rho, products = self._reductions.residuals(s, r, z, step)
+            sums, products = self._reductions.residuals(s, r, z, step, self._pairs(cycle, r, z, Ap))
+            rr, rho = sums[0], sums[-1]
             coefficients, report = _advance(
                 s.coefficients, s.report, s.limits, step._replace(p=None, Ap=None), rr, rho
             )
+            if self.flexible and z is not None:
+                # Polak and Ribiere's beta keeps the next direction conjugate to this one.
+                beta = -coefficients.p_scale * sums[1] / curvature
+                coefficients = coefficients._replace(beta=beta)
             after = s._replace(
                 x=x, r=r, z=z, p=p, coefficients=coefficients, report=report, products=products
             )
@@ -78,7 +91,9 @@ class ConjugateGradients(NamedTuple):
         limits: Limits,
         extension_states: tuple[Any, ...],
     ) -> tuple[Cycle, State]:
-        M = self.M
+        M, norm_exponent = self.M, None
+        if self.preconditioned_norm:
+            residual, norm_exponent = residual.scaled, residual.exponent
         for extension, own in zip(self.extensions, extension_states, strict=True):
             M = extension.preconditioner(own, M)
         r, zeros = residual.scaled, tree.zeros_like(residual.scaled)
@@ -94,6 +109,7 @@ class ConjugateGradients(NamedTuple):
             r_unit=coefficients.r_unit,
             M_scale=M_scale,
             precondition=lambda v: v if M is None else M(tree.scale(M_scale, v)),
+            norm_exponent=norm_exponent,
         )
         state = State(
             x=zeros,
@@ -113,6 +129,16 @@ class ConjugateGradients(NamedTuple):
         if self.metric is not None:
             return InMetric(self.A, self.space, self.metric)
         return (OneReduction if self.single_reduction else TwoReductions)(self.A, self.space)
+
+    def _pairs(self, cycle: Cycle, r: Vector, z: Vector, Ap: Vector) -> Pairs:
+        """Their inner products are the squared norm, z.Ap if M is flexible, and r.z."""
+        pairs = residual_pairs(r, z)
+        if cycle.norm_exponent is not None:
+            power = scaling.exponent(cycle.r_unit) - scaling.exponent(cycle.M_scale)
+            pairs[0] = (scaling.shift(z, power - cycle.norm_exponent),) * 2
+        if self.flexible and z is not None:
+            pairs.insert(1, (z, Ap))
+        return pairs
 
     def _limited(self, cycle: Cycle, state: State, step: Step) -> Step:
         for extension, own in zip(self.extensions, state.extension_states, strict=True):

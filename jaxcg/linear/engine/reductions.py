@@ -1,6 +1,7 @@
 """The inner products of a CG iteration, in two collectives or in one."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.linear.engine.hooks import State, Step
 from jaxcg.operators.products import Product
+
+Pairs = list[tuple[Vector, Vector]]
+Sums = Sequence[Array]
 
 
 @dataclasses.dataclass
@@ -28,10 +32,11 @@ class TwoReductions:
         Ap = self.A(p)
         return Ap, self.space.inner(p, Ap)
 
-    def residuals(self, s: State, r: Vector, z: Vector, step: Step) -> tuple[Array, Array, Any]:
-        """r.r, r.z and the next `State.products`."""
-        sums = self.space.inners(*_residual_pairs(r, z))
-        return sums[0], sums[-1], None
+    def residuals(
+        self, s: State, r: Vector, z: Vector, step: Step, pairs: Pairs
+    ) -> tuple[Sums, Any]:
+        """The inner products of the `pairs`, which end with r.z; and the next `State.products`."""
+        return self.space.inners(*pairs), None
 
 
 @dataclasses.dataclass
@@ -49,9 +54,10 @@ class InMetric(TwoReductions):
     def curvature(self, s: State, p: Vector) -> tuple[Vector, Array]:
         return super().curvature(s, self._Mp(s))
 
-    def residuals(self, s: State, r: Vector, z: Vector, step: Step) -> tuple[Array, Array, Any]:
-        rr, rho, _ = super().residuals(s, r, Mr := self.M(r), step)
-        return rr, rho, (Mr, self._Mp(s))
+    def residuals(
+        self, s: State, r: Vector, z: Vector, step: Step, pairs: Pairs
+    ) -> tuple[Sums, Any]:
+        return self.space.inners(*pairs, (r, Mr := self.M(r))), (Mr, self._Mp(s))
 
     def _Mp(self, s: State) -> Vector:
         (Mr, last), c = s.products, s.coefficients
@@ -70,7 +76,8 @@ class OneReduction(TwoReductions):
     """Chronopoulos and Gear's: A p and p.Ap follow from A z, as p is conjugate to the last p."""
 
     def first(self, r: Vector, z: Vector, p_scale: Array) -> _Products:
-        return self._reduce(r, z, p_scale, tree.zeros_like(r), jnp.zeros_like(p_scale))[2]
+        pairs = residual_pairs(r, z)
+        return self._reduce(r, z, p_scale, tree.zeros_like(r), jnp.zeros_like(p_scale), pairs)[1]
 
     def curvature(self, s: State, p: Vector) -> tuple[Vector, Array]:
         known, c = s.products, s.coefficients
@@ -78,18 +85,20 @@ class OneReduction(TwoReductions):
         Ap = tree.add_scaled(tree.scale(ratio, known.Az), beta, known.last_Ap)
         return Ap, ratio * (ratio * known.zAz) - beta * (beta * known.last_curvature)
 
-    def residuals(self, s: State, r: Vector, z: Vector, step: Step) -> tuple[Array, Array, Any]:
-        return self._reduce(r, z, s.coefficients.p_scale, step.Ap, step.curvature)
+    def residuals(
+        self, s: State, r: Vector, z: Vector, step: Step, pairs: Pairs
+    ) -> tuple[Sums, Any]:
+        return self._reduce(r, z, s.coefficients.p_scale, step.Ap, step.curvature, pairs)
 
     def _reduce(
-        self, r: Vector, z: Vector, scale: Array, Ap: Vector, curvature: Array
-    ) -> tuple[Array, Array, _Products]:
+        self, r: Vector, z: Vector, scale: Array, Ap: Vector, curvature: Array, pairs: Pairs
+    ) -> tuple[Sums, _Products]:
         scaled = tree.scale(scale, r if z is None else z)
         Az = self.A(scaled)
-        zAz, *sums = self.space.inners((scaled, Az), *_residual_pairs(r, z))
+        zAz, *sums = self.space.inners((scaled, Az), *pairs)
         products = _Products(Az=Az, zAz=zAz, z_scale=scale, last_Ap=Ap, last_curvature=curvature)
-        return sums[0], sums[-1], products
+        return sums, products
 
 
-def _residual_pairs(r: Vector, z: Vector) -> list[tuple[Vector, Vector]]:
+def residual_pairs(r: Vector, z: Vector) -> Pairs:
     return [(r, r)] if z is None else [(r, r), (r, z)]

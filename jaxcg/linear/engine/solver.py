@@ -22,6 +22,7 @@ from jaxcg.linear.engine.extensions import Confine, Monitor, Reorthogonalize
 from jaxcg.linear.engine.fallback import judged, solve_with_fallback
 from jaxcg.linear.engine.hooks import Extension
 from jaxcg.linear.engine.least_squares import Result
+from jaxcg.linear.engine.preconditioned_norm import PreconditionedNorm
 from jaxcg.linear.engine.recurrence import ConjugateGradients
 from jaxcg.linear.engine.system import System
 from jaxcg.linear.engine.true_residual import Outcome, Stopping
@@ -37,6 +38,8 @@ class Options:
     dtypes: tuple[Any, ...]
     reorthogonalize: int = 0
     single_reduction: bool = False
+    flexible: bool = False
+    preconditioned_norm: bool = False
     complex_linear: bool = False  # Known of matrices; a function may be real-linear only.
     must_descend: bool = False  # x is a step on a model, which need have no minimum.
     lone: bool = False  # Known not to be a lane of a `vmap`.
@@ -99,6 +102,8 @@ class Solver:
         extensions += (Confine(system),)
         if options.reorthogonalize:
             extensions += (Reorthogonalize(options.reorthogonalize, space, options.complex_linear),)
+        if options.preconditioned_norm and M is not None:
+            system = PreconditionedNorm.of(system, M)
         watched = options.reporting.rows or options.reporting.callback is not None
         if watched:
             tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
@@ -120,7 +125,14 @@ class Solver:
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
         options = self.options
         return ConjugateGradients(
-            system.A, M, options.space, extensions, options.single_reduction, lone=options.lone
+            system.A,
+            M,
+            options.space,
+            extensions,
+            options.single_reduction,
+            lone=options.lone,
+            flexible=options.flexible,
+            preconditioned_norm=isinstance(system, PreconditionedNorm),
         )
 
     def with_fallback(
@@ -132,6 +144,7 @@ class Solver:
     ) -> tuple[Vector, Result]:
         """A derivative solve: an `attempt` by `method`, then whatever else it needs."""
         options = self.options
+        M = None if options.flexible else M  # The further methods need a linear one.
         return solve_with_fallback(
             system, M, stopping, attempt, options.hermitian, options.deferred
         )

@@ -32,6 +32,11 @@ class System:
             return self
         return dataclasses.replace(self, A=self.adjoint, adjoint=None)
 
+    @property
+    def plain(self) -> "System":
+        """The same system, with residuals measured in the 2-norm."""
+        return self
+
     def admissible(self, x: Vector) -> Vector:
         """The iterate as it would be returned."""
         return round_to(x, self.dtypes)
