@@ -20,7 +20,8 @@ K, F = with_spectrum(np.arange(1.0, 5))
 L = free_laplacian(2).toarray()
 C = np.array([[1.0, 2, 0, -1]])
 TIGHT = {"rtol": 1e-13}
-STATIONARY = {"gtol": 1e-12, "adjoint": {"definite": COUNT == 1}}
+VOUCHED = {"definite": COUNT == 1}
+STATIONARY = {"gtol": 1e-12, "adjoint": VOUCHED}
 
 
 def matrix(t):
@@ -59,6 +60,42 @@ def constrained(t):
 def constrained_twin(t):
     whole = jnp.block([[matrix(t), (C + t[0]).T], [C + t[0], jnp.zeros((1, 1))]])
     return jnp.linalg.solve(whole, jnp.concatenate([load(t), t[1:]]))
+
+
+def signed(t):
+    return matrix(t) - 3.5 * jnp.eye(4)
+
+
+def skewed(t):
+    return matrix(t) + t[1] * jnp.eye(4, k=1)
+
+
+def ridge(rows, columns):
+    def solve(t):
+        return jaxcg.cgls(skewed(t)[rows, columns], load(t)[rows], damp=t[0], **TIGHT)[0]
+
+    def twin(t):
+        A = skewed(t)[rows, columns]
+        return jnp.linalg.solve(A.T @ A + t[0] ** 2 * jnp.eye(A.shape[1]), A.T @ load(t)[rows])
+
+    return solve, twin
+
+
+def factors(t):
+    """Of a matrix of rank two, whose range and null space both move."""
+    return skewed(t)[:, :2], matrix(t)[2:]
+
+
+def low_rank_twin(t):
+    U, V = factors(t)
+    return V.T @ jnp.linalg.solve(U.T @ U @ V @ V.T, U.T @ load(t))
+
+
+def two_steps(t):
+    """CG's second iterate has the least energy in the span of b and A b."""
+    A, b = matrix(t), load(t)
+    V = jnp.stack([b, A @ b], 1)
+    return V @ jnp.linalg.solve(V.T @ A @ V, V.T @ b)
 
 
 def energy(y, t):
@@ -101,6 +138,24 @@ SOLVERS = {
         lambda t: jaxcg.cg(floating(t), load(t), nullspace=jnp.ones((1, 4)), **TIGHT)[0],
         floating_twin,
     ),
+    "unrolled": (
+        lambda t: jaxcg.cg(matrix(t), load(t), maxiter=2, derivative="unrolled")[0],
+        two_steps,
+    ),
+    "minres": (
+        lambda t: jaxcg.minres(signed(t), load(t), adjoint=VOUCHED, **TIGHT)[0],
+        lambda t: jnp.linalg.solve(signed(t), load(t)),
+    ),
+    "bicgstab": (
+        lambda t: jaxcg.bicgstab(skewed(t), load(t), M=jnp.triu(K), **TIGHT)[0],
+        lambda t: jnp.linalg.solve(skewed(t), load(t)),
+    ),
+    "tall cgls": ridge(slice(4), slice(3)),
+    "wide cgls": ridge(slice(2), slice(4)),
+    "deficient cgls": (
+        lambda t: jaxcg.cgls(jnp.matmul(*factors(t)), load(t), **TIGHT)[0],
+        low_rank_twin,
+    ),
     "projected_cg": (constrained, constrained_twin),
     "recycled_cg": (
         lambda t: jaxcg.recycled_cg(matrix(t), load(t), jaxcg.empty_memory(F, 2), **TIGHT)[0],
@@ -116,6 +171,7 @@ SOLVERS = {
     "newton_cg": (lambda t: minimum(jaxcg.newton_cg, t), minimum_twin),
     "gauss_newton_cg": (fit, fit_twin),
 }
+SLOW = "tall cgls", "deficient cgls"
 
 
 # Each takes a function from two numbers to one, and gives another.
@@ -154,6 +210,10 @@ def reverse(f):
 OTHERS = [jax.jit, vmap, lax_map, scan, invariant_in_scan, jax.checkpoint, cond]
 
 
+def case(name):
+    return pytest.param(name, marks=[pytest.mark.thorough] * (COUNT == 1 and name in SLOW))
+
+
 def draw(name, index):
     rng = np.random.default_rng([index, *name.encode()])
     derivatives = rng.choice([forward, reverse], rng.choice([1, 2], p=[0.3, 0.7]))
@@ -161,7 +221,7 @@ def draw(name, index):
 
 
 @pytest.mark.parametrize("index", range(COUNT))
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", [case(name) for name in SOLVERS])
 def test_a_random_nesting(name, index):
     nesting = draw(name, index)
 

@@ -8,6 +8,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 import jaxcg
+from jaxcg.operators.sparse import entries
 from tests.problems import A2, assert_close, b2, tridiagonal, x2
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -50,6 +51,39 @@ def test_products_and_values(name):
     other.data = rng.normal(size=matrix.data.shape)
     product = jax.jit(lambda A, values: A.with_values(values) @ v[:, 0])
     assert_close(product(packed, other.data), other @ v[:, 0])
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.quick_share("tall band", "many", "no entries")
+def test_the_transpose(name):
+    matrix, rng = PATTERNS[name], np.random.default_rng(1)
+    u, v = rng.normal(size=matrix.shape[0]), rng.normal(size=matrix.shape[1])
+    other = matrix.copy()
+    other.data = rng.normal(size=matrix.data.shape)
+
+    def uses(A):
+        changed = A.T.with_values(other.data)
+        rebuilt = entries(A.T)
+        return A.T @ u, A.T.T @ v, A.T.values, changed @ u, changed.T @ v, rebuilt[:2]
+
+    coo = matrix.tocoo()
+    expected = matrix.T @ u, matrix @ v, matrix.data, other.T @ u, other @ v, (coo.col, coo.row)
+    plain, paired = jaxcg.sparse(matrix), jaxcg.sparse(matrix, transpose=True)
+    assert plain.T.shape == matrix.shape[::-1]
+    assert_close(plain.T @ u, expected[0])
+    found = jax.jit(lambda A, B: (uses(A), uses(B), uses(plain)))(plain, paired)
+    assert_close(found, (expected,) * 3)
+
+
+def test_a_stored_transpose_stays_packed_under_jit():
+    order = np.random.default_rng(0).permutation(200)
+    matrix = scipy.sparse.eye_array(200, format="csr")[order]
+
+    def scatters(A):
+        transposed = jax.jit(lambda A: A.T)(A)
+        return "Scattered" in repr(transposed)
+
+    assert scatters(jaxcg.sparse(matrix)) and not scatters(jaxcg.sparse(matrix, transpose=True))
 
 
 def test_memory_follows_the_nonzeros():
