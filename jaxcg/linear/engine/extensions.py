@@ -45,6 +45,7 @@ class Monitor(Extension):
             norm *= cycle.r_unit
         else:
             norm = scaling.shift_far(norm, cycle.norm_exponent)
+        more = {"alpha": step.alpha * old.p_scale * cycle.M_scale, "beta": own.beta}
         history = self.reporting.note(
             own.history,
             step.moves,
@@ -52,8 +53,7 @@ class Monitor(Extension):
             self.unpack(tree.add(cycle.origin, after.x)),
             self.tolerance,
             residual_norm=norm,
-            alpha=step.alpha * old.p_scale * cycle.M_scale,
-            beta=own.beta,
+            **(more if self.has_coefficients else {}),
         )
         return Log(history, beta=new.beta * (old.p_scale / new.p_scale))
 
