@@ -26,7 +26,8 @@ from jaxcg.operators.products import Product, conform
 _STREAM = 0x4C444554
 
 
-@functools.partial(jax.jit, static_argnames=("count", "space"))
+# Only the type of `like` is used, but it tells `jit` the devices.
+@functools.partial(jax.jit, static_argnames=("count", "space"), keep_unused=True)
 def random_probes(key: Array, like: Vector, count: int, space: Space) -> Vector:
     """A stack of vectors whose entries are independent and of modulus one."""
 
@@ -42,7 +43,7 @@ def random_probes(key: Array, like: Vector, count: int, space: Space) -> Vector:
     return jax.vmap(draw)(jax.random.split(jax.random.fold_in(key, _STREAM), count))
 
 
-@jax.jit
+@functools.partial(jax.jit, keep_unused=True)
 def coordinate_probes(like: Vector) -> Vector:
     """One along each real coordinate, as long as a random one. Their mean has no error."""
     size, numbers = Space().size(like), entry_numbers(like)

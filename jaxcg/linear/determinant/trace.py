@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jax import Array
 
 from jaxcg.core import stacks, tree
@@ -67,7 +68,9 @@ def _deflated(y: Vector, u: Vector, U: Vector, AU: Vector, space: Space) -> tupl
     """Stacks to take the place of y and u, of which y is already divided by their number."""
     count, size, dtype = slots(u), space.size(stacks.row(u, 0)), scalar_dtype(u)
     used = cast(jax.vmap(space.inner)(U, U) > 0.5, dtype)
-    dual = stacks.combine(jnp.linalg.inv(space.gram(U, AU) + jnp.diag(1 - used)), U)
+    G = space.gram(U, AU) + jnp.diag(1 - used)
+    identity = jnp.diag(jnp.ones_like(used))
+    dual = stacks.combine(jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(G), True), identity), U)
     left = tree.subtract(y, stacks.combine(space.gram(u, U) / count, dual))
     right = tree.subtract(u, stacks.combine(space.gram(u, AU), dual))
 
