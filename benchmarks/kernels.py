@@ -25,6 +25,7 @@ PARAMETERS = np.log(np.float32([1.0, 2.0, 0.1]))  # Variance, length and noise.
 RTOL = 1e-3
 RANK, PROBES, LIKELIHOOD_RTOL = 320, 32, 1e-2
 BLOCK_ROWS = 250
+COMPILING = {}  # Matrices of one type share a program, which only the first has to wait for.
 
 
 def observations(n):
@@ -62,6 +63,7 @@ def by_cholesky(A, B):
 def compare_solves(table, name, A, dense, columns):
     B = jnp.float32(np.random.default_rng(1).normal(size=(len(dense), columns)))
     ours, compiling = compiled(by_block_cg, A, B)
+    compiling = COMPILING.setdefault((type(A), columns), compiling)
     peers = {"jax": compiled(by_jax, A, B)[0], "cholesky": compiled(by_cholesky, dense, B)[0]}
     found, times = in_turns({"ours": ours, **peers}, 2)
     found["ours"], info = found["ours"]
