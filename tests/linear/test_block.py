@@ -21,9 +21,11 @@ B = np.random.default_rng(1).normal(size=(N, K))
 DEFINITE = {"adjoint": {"definite": True}}  # Spares compiling the fallback.
 
 
-@jax.jit
+compiled = jax.jit(jaxcg.block_cg)
+
+
 def solve(A, B, rtol=1e-10, maxiter=10 * N):
-    return jaxcg.block_cg(A, B, rtol=rtol * jnp.ones(K), maxiter=maxiter)
+    return compiled(A, B, rtol=rtol * np.ones(K), maxiter=maxiter)
 
 
 def residuals(A, X, B):
@@ -132,7 +134,7 @@ def test_a_sparse_matrix_and_preconditioners_good_and_bad():
 
 
 def test_a_matrix_meets_all_columns_in_one_product():
-    text = solve.lower(A, B).as_text()
+    text = compiled.lower(A, B).as_text()
     found = [x for x in text.splitlines() if "dot_general" in x and f"<{N}x{N}xf64>" in x]
     assert found and all(f"<{K}x{N}xf64>" in x or f"<{N}x{K}xf64>" in x for x in found)
     assert "callback" not in text
@@ -148,8 +150,8 @@ def twins(**options):
     return ours, lambda t: jnp.sum(jnp.sin(99 * jnp.linalg.solve(*data(t))))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["forward", "reverse", "second"])
-@pytest.mark.quick_share("reverse")
 def test_derivatives(name):
     derivative = {"forward": jax.jacfwd, "reverse": jax.grad, "second": jax.hessian}[name]
     assert_close(*(jax.jit(derivative(f))(jnp.array([0.3, 0.8])) for f in twins(**DEFINITE)))

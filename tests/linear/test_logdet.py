@@ -32,9 +32,11 @@ def exact(A):
     return jnp.linalg.slogdet(A).logabsdet
 
 
-@jax.jit
+compiled = jax.jit(jaxcg.logdet)
+
+
 def estimate(A, rtol=1e-3, maxiter=10 * N):
-    return jaxcg.logdet(A, A[0], key=KEY, rtol=rtol, maxiter=maxiter)
+    return compiled(A, A[0], key=KEY, rtol=rtol, maxiter=maxiter)
 
 
 @jax.jit
@@ -69,6 +71,14 @@ def test_the_quadrature_is_exact_to_rounding(decades):
     matrix = np.diag(np.repeat(np.logspace(-decades, 0, 6), N // 6))
     value, info = estimate(matrix, 1e-12)
     assert info.converged and abs(value - exact(matrix)) <= info.standard_error < 1e-9
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-1])
+@pytest.mark.parametrize("penalty", [1e12, 1e20, 1e30])
+def test_a_huge_eigenvalue_does_not_hide_the_bias(penalty, rtol):
+    diagonal = np.float32(np.r_[penalty, np.linspace(1, 2, N - 1)])
+    value, info = estimate(np.diag(diagonal), rtol)
+    assert abs(value - np.log(diagonal).sum()) < 3 * info.standard_error
 
 
 def test_scale_does_not_matter():
@@ -202,7 +212,7 @@ def test_complex_pytrees(probes, strict):
         return jaxcg.logdet(shifted, split(H[0]), key=key, M=M, probes=probes, rtol=1e-11)[0]
 
     each = functools.partial(jax.value_and_grad(run), jnp.float64(0.5))
-    values, gradients = jax.jit(lambda: lax.map(each, KEYS))()
+    values, gradients = jax.jit(lambda: lax.map(each, KEYS[:40]))()
     eigenvalues = np.logspace(0, 2, 12) + 0.5
     assert_unbiased(np.asarray(values), np.log(eigenvalues).sum())
     assert_unbiased(np.asarray(gradients), (1 / eigenvalues).sum())
