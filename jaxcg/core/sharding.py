@@ -68,6 +68,17 @@ def on_common_mesh(carry: T) -> T:
     return jax.tree.map(placed, carry)
 
 
+def on_mesh_of(others: Any, v: T, spec: PartitionSpec | None = None) -> T:
+    """`v` on the explicit mesh of `others`, if they have one; eagerly too, where none is set."""
+    return v if _explicit_mesh((others, v)) is None else _on_mesh_of(others, v, spec)
+
+
+@functools.partial(jax.jit, static_argnums=2, keep_unused=True)  # `others` bring the devices.
+@on_own_mesh
+def _on_mesh_of(others: Any, v: Any, spec: PartitionSpec | None) -> Any:
+    return on_common_mesh(v) if spec is None else jax.sharding.reshard(v, spec)
+
+
 def with_lanes_split_as(model: Array, x: Array) -> Array:
     """Splits the leading axis of a constant, eagerly too, where no mesh is at hand to name."""
     if not jax.typeof(x).sharding.mesh.empty:

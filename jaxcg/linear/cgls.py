@@ -16,7 +16,7 @@ from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
-from jaxcg.core.sharding import axes_of, is_tracked, on_common_mesh, vary
+from jaxcg.core.sharding import axes_of, is_tracked, on_mesh_of, vary
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.linear.engine.cgls_solver import CglsSolver
@@ -152,11 +152,15 @@ class _Matrix:
         dtype = (
             complex_dtype(b.dtype) if np.issubdtype(self.A.dtype, np.complexfloating) else b.dtype
         )
-        self.like = zero_solution(self.A, b, dtype) if x0 is None else jnp.zeros_like(x0, dtype)
+        self.like = (
+            zero_solution(self.A, b, dtype)
+            if x0 is None
+            else on_mesh_of((self.A, b), jnp.zeros_like(x0, dtype))
+        )
 
     def staged(self, x: Array, b: Array) -> tuple[Rectangular, Array]:
         """The operator on vectors like x, and b in the type of its results."""
-        b = on_common_mesh((vary(cast(b, x.dtype), self.axes | axes_of(x)), x))[0]
+        b = on_mesh_of(x, vary(cast(b, x.dtype), self.axes | axes_of(x)))
         return stage_matrix(self.A, x, b), b
 
 
@@ -164,13 +168,14 @@ class _Function:
     """A function, checked against b. x has the dtypes of x0, so it may be real and b complex."""
 
     def __init__(self, A: Any, b: Vector, x0: Vector, space: Space) -> None:
-        self.function, self.like, self.space = function_product(A, "A", x0, b, "b"), x0, space
+        self.function, self.space = function_product(A, "A", x0, b, "b"), space
         if x0 is None:
             raise TypeError("A is not a matrix, so cgls needs x0 for the shape of x. Pass zeros.")
-        self.product = stage(self.function, widen(x0))
+        self.like = on_mesh_of(b, x0)
+        self.product = stage(self.function, widen(self.like))
         self.axes = axes_of(self.product.output_types)
         if is_complex(b) and not is_complex((x0, self.product.output_types)):
-            self.like = jax.tree.map(lambda x: cast(x, complex_dtype(x.dtype)), x0)
+            self.like = jax.tree.map(lambda x: cast(x, complex_dtype(x.dtype)), self.like)
 
     def staged(self, x: Vector, b: Vector) -> tuple[Rectangular, Vector]:
         product, real = self.product, scalar_dtype(x)
@@ -183,7 +188,7 @@ class _Function:
             dtype = complex_dtype(real) if is_complex((leaf, result)) else real
             return vary(cast(leaf, dtype), separate | axes_of(result))
 
-        b = on_common_mesh((jax.tree.map(typed, b, product.output_types), x))[0]
+        b = on_mesh_of(x, jax.tree.map(typed, b, product.output_types))
         return stage_function(product, x, b), b
 
 

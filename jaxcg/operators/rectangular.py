@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxcg.core import checks, tree
 from jaxcg.core.dtypes import cast, common_dtype
 from jaxcg.core.records import Vector, record, static
-from jaxcg.core.sharding import varying_axes
+from jaxcg.core.sharding import on_mesh_of, varying_axes
 from jaxcg.core.staging import Staged, stage
 from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
 from jaxcg.operators.sparse import SparseMatrix, entries, is_sparse, with_free_sharding
@@ -78,16 +78,9 @@ def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:
 
 def zero_solution(matrix: Any, b: Array, dtype: DTypeLike) -> Array:
     """Sharded as the columns of a dense matrix are."""
-    shape, layout = (matrix.shape[1], *b.shape[1:]), jax.typeof(b).sharding
-    columns = jax.typeof(matrix).sharding if is_dense(matrix) else None
-    spec = [None, *layout.spec[1:]]
-    if columns is not None and columns.spec[1] is not None:
-        layout, spec[0] = columns, columns.spec[1]
-    if not layout.mesh.explicit_axes:
-        return jnp.zeros(shape, dtype)
-    return tree.zeros_of_type(
-        jax.core.ShapedArray(shape, dtype, sharding=layout.update(spec=PartitionSpec(*spec)))
-    )
+    columns = jax.typeof(matrix).sharding.spec[1] if is_dense(matrix) else None
+    spec = PartitionSpec(columns, *jax.typeof(b).sharding.spec[1:])
+    return on_mesh_of((matrix, b), jnp.zeros((matrix.shape[1], *b.shape[1:]), dtype), spec)
 
 
 def _dense_product(matrix: Array, axis: int, like: Array, v: Array) -> Array:
