@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxcg.core import scaling
+from jaxcg.core import scaling, tree
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
 from jaxcg.operators.products import Product
@@ -23,6 +23,15 @@ class Balanced:
     def __call__(self, v: Vector) -> Vector:
         half = self.power >> 1  # Half on each side keeps M's result within range.
         return scaling.shift(self.M(scaling.shift(v, half)), self.power - half)
+
+
+def stored(result: Vector, other: Vector) -> Vector:
+    """The result of a `Balanced`, computed once for all its uses. `other` is finite and alike.
+
+    XLA copies an operation on one vector, as the scaling is, into the kernel of each use, and the
+    product with it. It does not copy one on two vectors.
+    """
+    return tree.add_scaled(result, 0, other)
 
 
 def balance(

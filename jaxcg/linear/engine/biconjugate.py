@@ -38,8 +38,11 @@ class Step(NamedTuple):
 
     @property
     def direction(self) -> Vector:
-        """The next p."""
-        return tree.add_scaled(self.r, self.beta, tree.add_scaled(self.p, -self.omega, self.AMp))
+        return next_direction(self.r, self.p, self.AMp, self.beta, self.omega)
+
+
+def next_direction(r: Vector, p: Vector, AMp: Vector, beta: Array, omega: Array) -> Vector:
+    return tree.add_scaled(r, beta, tree.add_scaled(p, -omega, AMp))
 
 
 def take_step(

@@ -19,6 +19,7 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured
 from jaxcg.core.status import RUNNING, Status, first_status
 from jaxcg.core.words import computed_once
+from jaxcg.linear.engine.balanced import stored
 from jaxcg.linear.engine.cycle import REACHED, CycleEnd, Limits, Report
 from jaxcg.linear.engine.divergence import condition_limit
 from jaxcg.linear.engine.hooks import Extension, Iteration, after_iteration
@@ -88,7 +89,7 @@ class LeastSquaresGradients(NamedTuple):
             return scaling.shift_far(x, residual.exponent + 2 * system.power)
 
         def iterate(last: _State) -> _State:
-            q = system.B(last.p)
+            q = stored(system.B(last.p), last.r)
             Wq = system.weighted(q)
             curvature, slope = space.inners((q, Wq), (last.r, Wq))
             step = computed_once(
@@ -97,7 +98,7 @@ class LeastSquaresGradients(NamedTuple):
             alpha = step.alpha
             x = tree.where(alpha != 0, tree.add_scaled(last.x, alpha, last.p), last.x)
             r = tree.add_scaled(last.r, -alpha, q)
-            s = system.BH(Wr := system.weighted(r))
+            s = stored(system.BH(Wr := system.weighted(r)), last.p)
             z = s if self.M is None else self.M(s)
             ss, rho, rr = space.inners((s, s), (s, z), scaling.shift((r, Wr), -gap))
             report, coefficients, beta = computed_once(

@@ -14,14 +14,14 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import RUNNING, first_status
 from jaxcg.core.words import computed_once
-from jaxcg.linear.engine.balanced import Balanced
+from jaxcg.linear.engine.balanced import Balanced, stored
 from jaxcg.linear.engine.best_iterate import (
     Standing,
     first_standing,
     next_standing,
     residual_bound,
 )
-from jaxcg.linear.engine.biconjugate import take_step
+from jaxcg.linear.engine.biconjugate import next_direction, take_step
 from jaxcg.linear.engine.cycle import REBOUNDED, RESTART, CycleEnd, Limits
 from jaxcg.linear.engine.hooks import Extension, Iteration, after_iteration
 from jaxcg.operators.products import Product
@@ -31,9 +31,12 @@ class _State(NamedTuple):
     standing: Standing
     limits: Limits
     rho: Array  # shadow.r
+    beta: Array
+    omega: Array
     x: Vector
     r: Vector
-    p: Vector  # The next direction.
+    p: Vector  # The last direction. To carry the next one would cost a copy.
+    AMp: Vector
     best: Vector
     extension_states: tuple[Any, ...]
 
@@ -64,11 +67,15 @@ class PreconditionedBiconjugate(NamedTuple):
         r, is_first, M = residual.scaled, iterations == 0, self.M or (lambda v: v)
         shadow = tree.where(is_first, r, self.probe)
 
+        def A(v: Vector) -> Vector:
+            return stored(self.A(v), v)
+
         def in_units(x: Vector) -> Vector:
             return scaling.shift_far(x, residual.exponent + self.A.power)
 
         def iterate(s: _State) -> _State:
-            step = take_step(self.A, self._inners, shadow, s.rho, s.r, s.p, M, epsilon(r) ** 0.75)
+            p = next_direction(s.r, s.p, s.AMp, s.beta, s.omega)
+            step = take_step(A, self._inners, shadow, s.rho, s.r, p, M, epsilon(r) ** 0.75)
             x = tree.add(s.x, step.correction)
             xx = self.space.inner(x, x)
             standing = _judge(s.standing, s.limits, step.rr, xx, step.beta)
@@ -81,13 +88,37 @@ class PreconditionedBiconjugate(NamedTuple):
                 residual_norm=residual._replace(square=step.rr).norm,
             )
             states = after_iteration(self.extensions, s.extension_states, event)
-            return _State(standing, s.limits, step.rho, x, step.r, step.direction, best, states)
+            return _State(
+                standing=standing,
+                limits=s.limits,
+                rho=step.rho,
+                beta=step.beta,
+                omega=step.omega,
+                x=x,
+                r=step.r,
+                p=p,
+                AMp=step.AMp,
+                best=best,
+                extension_states=states,
+            )
 
         zeros, (rho,) = tree.zeros_like(r), self._inners((shadow, r))
         # M is not applied to the true residual, so a NaN in it would pass for a breakdown.
         checked = limits.first + 0 * self.space.inner(self.probe, M(self.probe))
         standing = first_standing(limits, checked, lax.sqrt(limits.first), iterations)
-        first = _State(standing, limits, rho, zeros, r, r, zeros, extension_states)
+        first = _State(
+            standing=standing,
+            limits=limits,
+            rho=rho,
+            beta=jnp.zeros_like(rho),
+            omega=jnp.zeros_like(rho),
+            x=zeros,
+            r=r,
+            p=zeros,
+            AMp=zeros,
+            best=zeros,
+            extension_states=extension_states,
+        )
         last = while_loop(
             lambda s: any_lane(s.standing.report.status == RUNNING), iterate, first, self.lone
         )
