@@ -35,21 +35,21 @@ def least_squares(table: Table, side: int, angles: int) -> None:
 
     def with_lineax(A, b):
         like = jax.ShapeDtypeStruct(A.shape[1:], b.dtype)
-        operator = lineax.FunctionLinearOperator(lambda v: A @ v, like)
+        operator = lineax.FunctionLinearOperator(
+            lambda v: (A @ v, DAMP * v), like
+        )  # It has no damp.
         solver = lineax.LSMR(1e-30, 1e-30, max_steps=their_steps)
-        return lineax.linear_solve(operator, b, solver, options={"damp": DAMP}, throw=False).value
+        return lineax.linear_solve(operator, (b, jnp.zeros(like.shape)), solver, throw=False).value
 
     def error(x):
         return float(np.linalg.norm(x - exact) / np.linalg.norm(exact))
 
-    exact = scipy.sparse.linalg.lsmr(matrix, b, DAMP, 1e-11, 1e-11)[0]
+    exact = scipy.sparse.linalg.lsmr(matrix, b, DAMP, 1e-10, 1e-10)[0]
     paired, packing = timed(lambda: jaxcg.sparse(matrix, transpose=True))
-    history = jaxcg.cgls(paired, b, damp=DAMP, rtol=1e-9, maxiter=300, history="iterates")[
-        1
-    ].history
+    history = jaxcg.cgls(paired, b, damp=DAMP, rtol=0.0, maxiter=100, history="iterates")[1].history
     steps = [error(x) <= ERROR for x in np.asarray(history.x)].index(True)
     their_steps = bisect.bisect(
-        range(2 * steps), False, steps - 4, key=lambda k: error(lsmr(k)) <= ERROR
+        range(steps + 15), False, steps, key=lambda k: error(lsmr(k)) <= ERROR
     )
 
     run, compiling = compiled(ours, paired, jnp.asarray(b), steps)
@@ -78,12 +78,13 @@ def indefinite(table: Table, name: str) -> None:
     def ours(A, b):
         return jaxcg.minres(A, b, rtol=RTOL, maxiter=limit)
 
-    theirs(limit, lambda x: norms.append(relative_residual(matrix, x, b)))
-    their_steps = 1 + int(np.argmin(np.maximum(norms, RTOL)))
     run, compiling = compiled(ours, jaxcg.sparse(matrix), jnp.asarray(b))
-    results, times = in_turns({"jaxcg": run, "SciPy": lambda: theirs(their_steps)}, 7)
+    steps = int(run()[1].iterations)
+    theirs(2 * steps, lambda x: norms.append(relative_residual(matrix, x, b)))
+    their_steps = 1 + int(np.argmin(np.maximum(norms, RTOL)))
+    results, times = in_turns({"jaxcg": run, "SciPy": lambda: theirs(their_steps)}, 5)
     residuals = (relative_residual(matrix, x, b) for x, _ in results.values())
-    steps, own = int(results["jaxcg"][1].iterations), times["jaxcg"]
+    own = times["jaxcg"]
     table.row(name, steps, their_steps, 1e3 * own, times["SciPy"] / own, *residuals, compiling)
 
 
@@ -99,7 +100,7 @@ def unsymmetric(table: Table, name: str, product, data, shape: tuple[int, ...]) 
     b = jnp.asarray(np.random.default_rng(0).normal(size=shape))
     run, compiling = compiled(solver(jaxcg.bicgstab), data, b)
     with_jax, their_compiling = compiled(solver(jax.scipy.sparse.linalg.bicgstab), data, b)
-    results, times = in_turns({"jaxcg": run, "JAX": with_jax}, 15)
+    results, times = in_turns({"jaxcg": run, "JAX": with_jax}, 7)
     norm = jnp.linalg.norm
     residuals = (float(norm(b - product(data, x)) / norm(b)) for x, _ in results.values())
     steps, own = int(results["jaxcg"][1].iterations), times["jaxcg"]
@@ -107,7 +108,7 @@ def unsymmetric(table: Table, name: str, product, data, shape: tuple[int, ...]) 
 
 
 def all_unsymmetric(table: Table) -> None:
-    for side in (32, 128, 384):
+    for side in (32, 128, 256):
         unsymmetric(table, f"flow, {side} x {side}", convection, jnp.asarray(0.1), (side, side))
     size = 1500
     dense = np.random.default_rng(1).normal(size=(size, size)) / size**0.5 + 1.1 * np.eye(size)
@@ -125,7 +126,7 @@ if __name__ == "__main__":
         "over jaxcg without transpose=True", "error, jaxcg", "SciPy", "lineax",
         "pack s", "compile s",
     )  # fmt: skip
-    for side, angles in ((64, 90), (128, 60)):
+    for side, angles in ((64, 90), (96, 60)):
         least_squares(table, side, angles)
 
     harness.announce(f"minres: indefinite matrices to a residual of {RTOL:g}")
