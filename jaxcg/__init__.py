@@ -6,10 +6,13 @@ from jaxcg import precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
 from jaxcg.linear.bicgstab import bicgstab
+from jaxcg.linear.block.block_cg import block_cg
 from jaxcg.linear.cg import cg
 from jaxcg.linear.cgls import cgls
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
 from jaxcg.linear.minres import minres
+from jaxcg.linear.determinant.info import LogdetInfo
+from jaxcg.linear.determinant.logdet import logdet
 from jaxcg.linear.projected.projected_cg import projected_cg
 from jaxcg.linear.recycled.memory import Memory, empty_memory
 from jaxcg.linear.recycled.recycled_cg import recycled_cg
@@ -30,6 +33,7 @@ __all__ = [
     "HessianFreeState",
     "History",
     "LinearInfo",
+    "LogdetInfo",
     "Memory",
     "MinimizeInfo",
     "Progress",
@@ -37,6 +41,7 @@ __all__ = [
     "SparseMatrix",
     "Status",
     "bicgstab",
+    "block_cg",
     "cg",
     "cgls",
     "conjugate_basis",
@@ -44,6 +49,7 @@ __all__ = [
     "empty_memory",
     "gauss_newton_cg",
     "hessian_free",
+    "logdet",
     "minres",
     "newton_cg",
     "nonlinear_cg",

@@ -16,6 +16,7 @@ import numpy as np
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status
+from jaxcg.linear.determinant.info import LogdetInfo
 from jaxcg.linear.recycled.memory import Memory
 from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Slots
@@ -31,6 +32,7 @@ _PUBLIC = (
     HessianFreeState,
     History,
     LinearInfo,
+    LogdetInfo,
     Memory,
     MinimizeInfo,
     Progress,

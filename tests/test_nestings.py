@@ -124,6 +124,17 @@ def fit_twin(t):
     return jnp.arcsinh(jnp.linalg.solve(A.T @ A + jnp.eye(4), A.T @ load(t)))
 
 
+def loads(t):
+    return jnp.stack([load(t), 2 * load(t), jnp.cos(load(t))], axis=1)
+
+
+def log_determinant(t):
+    """A sketch of full rank leaves two probes nothing to chance."""
+    key = jax.random.key(0)
+    M = jaxcg.precond.nystrom(matrix(t), F, rank=4, shift=0, key=key)
+    return jaxcg.logdet(matrix(t), F, key=key, probes=2, M=M, **TIGHT)[0]
+
+
 SOLVERS = {
     "cg": (
         lambda t: jaxcg.cg(matrix(t), load(t), M=jaxcg.precond.jacobi(matrix(t)), **TIGHT)[0],
@@ -156,6 +167,11 @@ SOLVERS = {
         lambda t: jaxcg.cgls(jnp.matmul(*factors(t)), load(t), **TIGHT)[0],
         low_rank_twin,
     ),
+    "block_cg": (
+        lambda t: jaxcg.block_cg(matrix(t), loads(t), adjoint=VOUCHED, **TIGHT)[0],
+        lambda t: jnp.linalg.solve(matrix(t), loads(t)),
+    ),
+    "logdet": (log_determinant, lambda t: jnp.linalg.slogdet(matrix(t)).logabsdet),
     "projected_cg": (constrained, constrained_twin),
     "recycled_cg": (
         lambda t: jaxcg.recycled_cg(matrix(t), load(t), jaxcg.empty_memory(F, 2), **TIGHT)[0],

@@ -46,6 +46,7 @@ def test_types_keep_their_fields():
         "reduction_ratio step_length accepted",
         "History": "residual_norm value grad_norm alpha beta x",
         "LinearInfo": "status iterations residual_norm history model_decrease multipliers memory",
+        "LogdetInfo": "status iterations residual_norm standard_error history",
         "Memory": "directions products",
         "MinimizeInfo": "status iterations value grad_norm evaluations aux history",
         "Progress": "iteration lane x tolerance residual_norm value grad_norm",
