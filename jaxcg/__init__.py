@@ -10,9 +10,9 @@ from jaxcg.linear.block.block_cg import block_cg
 from jaxcg.linear.cg import cg
 from jaxcg.linear.cgls import cgls
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
-from jaxcg.linear.minres import minres
 from jaxcg.linear.determinant.info import LogdetInfo
 from jaxcg.linear.determinant.logdet import logdet
+from jaxcg.linear.minres import minres
 from jaxcg.linear.projected.projected_cg import projected_cg
 from jaxcg.linear.recycled.memory import Memory, empty_memory
 from jaxcg.linear.recycled.recycled_cg import recycled_cg
