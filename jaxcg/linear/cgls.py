@@ -129,7 +129,11 @@ def _solvers(
     options = dataclasses.replace(derivative.options, definite=definite and not is_wide)
     return (
         CglsSolver.extending(
-            forward, M=least_norm(forward.M), is_wide=is_wide, checks_adjoint=is_function
+            forward,
+            M=least_norm(forward.M),
+            is_wide=is_wide,
+            is_ridge=damp is not None,
+            checks_adjoint=is_function,
         ),
         CglsSolver.extending(derivative, M=least_norm(derivative.M), options=options),
     )

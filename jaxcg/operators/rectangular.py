@@ -42,9 +42,14 @@ class Rectangular:
         return dataclasses.replace(self, is_adjoint=not self.is_adjoint)
 
     @property
+    def of_adjoint(self) -> "Rectangular":
+        """From the stack of A, that of A^H."""
+        return Rectangular(self.adjoint, self.product, self.damp)
+
+    @property
     def side_by_side(self) -> "Rectangular":
         """From the stack, (A, damp I)."""
-        return Rectangular(self.adjoint, self.product, self.damp, is_adjoint=True)
+        return self.of_adjoint.H
 
     def zero_argument(self) -> Vector:
         x, image = self.adjoint.output_types, self.product.output_types

@@ -102,7 +102,7 @@ def test_the_derivative_of_one_step():
         A = jnp.diag(jnp.array([1.0, t]))
         return jaxcg.cg(A, jnp.ones(2), maxiter=1, derivative="unrolled")[0][0]
 
-    assert_close(jax.grad(first)(3.0), -1 / 8)
+    assert_close(jax.jit(jax.grad(first))(3.0), -1 / 8)
 
 
 @pytest.mark.parametrize("case", ["plain", "flexible", "complex", "nullspace"])

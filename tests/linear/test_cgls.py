@@ -76,9 +76,9 @@ def test_float32_loses_one_factor_of_the_condition_number(shape):
     A, b = A.astype(np.float32), (A @ v).astype(np.float32)
     assert_close(jaxcg.cgls(A, b, rtol=1e-7, maxiter=5000)[0], exact(A, b), 2e-4)
     # A small residual of the normal equations comes long before a good x.
-    x, info = jaxcg.cgls(A, b, rtol=1e-5, maxiter=100)
+    x, info = jaxcg.cgls(A, b, rtol=1e-4, maxiter=100)
     assert info.residual_norm < 1e-4 * np.linalg.norm(A.T @ b)
-    assert status_of(jaxcg.cgls(A, b, rtol=1e-4, maxiter=100)[1]) == Status.MAX_ITERATIONS
+    assert status_of(info) == Status.MAX_ITERATIONS
 
 
 @each_shape
@@ -94,6 +94,39 @@ def test_float32_gradients_at_any_damping(shape):
     for damp in (0.0, 1e-6, 1e-3, 0.5):
         expected = theirs(A.astype(float), b.astype(float), damp)
         assert_close(ours(A, b, np.float32(damp)), expected, 3e-4)
+
+
+@each_shape
+@pytest.mark.thorough
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_float32_gradients_with_dependent_columns_and_little_damping(shape, mode):
+    A, b, weights = with_singular_values(shape, np.linspace(0.3, 1, 7))
+    pulled = np.linalg.pinv(A, 1e-10) @ np.linalg.pinv(A, 1e-10).T @ weights
+
+    def total(b, damp):
+        x, _ = jaxcg.cgls(A.astype(np.float32), b, damp=damp, on_failure="nan")
+        return x @ weights.astype(np.float32)
+
+    gradient = jax.jit(mode(total, (0, 1)))
+    for damp in (0.0, 1e-6, 1e-4, 1e-3):
+        expected = exact(A.T, weights, damp), -2 * damp * pulled @ exact(A, b)
+        assert_close(gradient(b.astype(np.float32), np.float32(damp)), expected, 1e-3)
+
+
+@each_shape
+@pytest.mark.thorough
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_float32_derivatives_at_any_scale(shape, mode):
+    (A, b, weights), dA = (x.astype(np.float32) for x in ordinary(shape)), ordinary(shape, 1)[0]
+
+    def total(t, of_A, of_b):
+        matrix, damp = of_A * (A + t[0] * dA.astype(np.float32)), of_A * t[1]
+        return jaxcg.cgls(matrix, of_b * b, damp=damp)[0] @ weights
+
+    t, gradient = np.float32([0, 0.3]), jax.jit(mode(total))
+    expected = jax.grad(lambda t: dense(A + t[0] * dA, b, t[1]) @ weights)(t)
+    for of_A, of_b in np.float32([(1e30, 1e30), (1e-30, 1e-30), (1, 1e30), (1, 1e-30), (1e15, 1)]):
+        assert_close(gradient(t, of_A, of_b) * (of_A / of_b), expected, 1e-3)
 
 
 @each_shape

@@ -85,7 +85,7 @@ def test_each_lane_has_its_own_scale_and_status(name):
 
 
 @each_solver
-@pytest.mark.quick_share("bicgstab", "cgls")
+@pytest.mark.quick_share("cgls")
 def test_complex_pytrees_and_their_gradients(name):
     A, b = problem(name, np.complex128)
 
@@ -141,7 +141,7 @@ SHARDED = {
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", SHARDED)
-@pytest.mark.quick_share("minres-shard_map", "bicgstab-auto", "cgls-explicit")
+@pytest.mark.quick_share("minres-shard_map")
 def test_sharded_answers_and_gradients(name, mode):
     solve, (weights, b) = diagonal_solve(preconditioned=True, **SHARDED[name]), inputs()
     with sharded(mode, solve, weights, b) as (run, placed):

@@ -76,7 +76,7 @@ def test_preconditioners_good_and_bad():
 
 
 @pytest.mark.parametrize("case", ["singular", "preconditioned", "replaced row"])
-@pytest.mark.quick_share("singular")
+@pytest.mark.thorough
 def test_gradients_that_need_the_fallback(case):
     (A, v), M = SINGULAR["indefinite"], None
     b = A @ v

@@ -10,17 +10,18 @@ the square of the condition number. w counts only where A has a null space, and 
 A x = b has no solution.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.interpreters import ad
 
-from jaxcg.core import tree
+from jaxcg.core import scaling, tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
@@ -51,108 +52,172 @@ def _outline(task: Task, layouts_known: bool) -> Any:
     return x, LinearInfo(count, count, norm)
 
 
-def _pseudoinverse(task: Task, A: Rectangular, v: Vector) -> Vector:
-    assert task.derivative is not None
-    return least_squares_solve(A, v, task.derivative, task.derivative)[0]
-
-
-class _Terms:
-    """The parts of the formula, for one lane.
-
-    A wide A with damping is taken as (A, damp I), whose least-norm solution begins with the same x.
-    The stack (A; damp I) has `damp` as a singular value, and would divide the error in r by its
-    square. But M is made for the stack.
-    """
+class _Lane:
+    """The parts of the formula. Vectors that meet both A and P are first brought to size one."""
 
     def __init__(self, task: Task) -> None:
-        solver: Any = task.forward
-        assert task.derivative is not None
-        self.task, self.damp = task, task.A.damp
-        self.is_dual = solver.is_wide and self.damp is not None and task.derivative.M is None
+        self.forward: Any = task.forward
+        self.derivative: Any = task.derivative
+        self.b, self.stack, self.damp = task.b, task.A, task.A.damp
+        self.is_plain_ridge = self.forward.is_ridge and self.derivative.M is None
+        self.is_plain_ridge &= not self.derivative.options.definite
+        # The stack of a wide A has `damp` as a singular value, and would divide the error in r by
+        # its square. The least-norm solution for (A, damp I) begins with the same x.
+        self.is_dual = self.is_plain_ridge and self.forward.is_wide
 
     @property
     def A(self) -> Rectangular:
-        return self.task.A.side_by_side if self.is_dual else self.task.A
+        return self.stack.side_by_side if self.is_dual else self.stack
 
-    def data(self, b: Vector) -> Vector:
-        return b[0] if self.is_dual else b
+    def solve(self, A: Rectangular, v: Vector) -> Vector:
+        return least_squares_solve(A, v, self.derivative, self.derivative)[0]
+
+    def ridge(self, v: Vector, adjoint: bool = False) -> Vector:
+        """The damped solution for v. Its adjoint is that of A^H, and as safe at any rank."""
+        A = self.stack.of_adjoint if adjoint else self.stack
+        solver = dataclasses.replace(
+            self.derivative, is_ridge=True, is_wide=self.forward.is_wide != adjoint
+        )
+        return least_squares_solve(A, (v, A.zero_argument()), solver, self.derivative)[0]
 
     def start(self) -> Vector:
         """The point that x is nearest to. With damping it has no effect."""
-        x0, zero = self.task.forward.x0, self.A.zero_argument()
-        if x0 is None:
-            return zero
-        if self.damp is not None:
-            x0 = tree.where(self.damp == 0, x0, tree.zeros_like(x0))
-        return (x0, zero[1]) if self.is_dual else x0
+        x0, zero = self.forward.x0, self.stack.zero_argument()
+        if x0 is None or self.damp is None:
+            return zero if x0 is None else x0
+        return tree.where(self.damp == 0, x0, zero)
+
+    def origin(self) -> Vector:
+        """The start as an argument of `A`."""
+        return (self.start(), self.A.zero_argument()[1]) if self.is_dual else self.start()
 
     def solution(self, x: Vector) -> Vector:
+        """x as an argument of `A`."""
         if not self.is_dual:
             return x
-        return tree.add(self.start(), _pseudoinverse(self.task, self.A, self.misfit(self.start())))
+        return tree.add(self.origin(), self.solve(self.A, self._misfit(self.origin())))
 
-    def misfit(self, x: Vector) -> Vector:
-        return tree.subtract(self.data(self.task.b), self.A(x))
+    def residual(self, x: Vector) -> tuple[Vector, Array]:
+        """r over a power of two, and that power."""
+        power = self._exponent(self.b)
+        return scaling.shift(self._misfit(x), -power), power
 
-    def multipliers(self, x: Vector) -> Vector:
-        """y."""
-        return _pseudoinverse(self.task, self.A.H, tree.subtract(x, self.start()))
+    def multipliers(self, A: Rectangular, step: Vector) -> tuple[Vector, Array]:
+        """y over a power of two, and that power."""
+        power = self._exponent(step)
+        return self.solve(A.H, scaling.shift(step, -power)), power
 
-    def tangent(self, db: Vector, d_Ax: Vector, d_AHr: Vector, w: Vector) -> Vector:
-        """`d_Ax` is dA x + A w. A term that is known to vanish is None."""
-        rhs = self.data(db)
-        if d_Ax is not None:
-            rhs = tree.subtract(rhs, d_Ax)
+    def shrinkage(self, x: Vector) -> tuple[Vector, Array]:
+        """dx / d damp = -2 damp P P^H x, likewise. The general formula would cancel."""
+        y, power = self.multipliers(self.stack, tree.subtract(x, self.start()))
+        return self.solve(self.stack, tree.scale(-2 * self.damp, y)), power
+
+    def tangent(self, db: Vector, d_Ax: Vector, d_AHr: Any, w: Vector) -> Vector:
+        """`d_Ax` is dA x + A w, and `d_AHr` comes with its power. A term that vanishes is None."""
+        rhs = _total(db, tree.scale(-1, d_Ax))
         if d_AHr is not None:
-            rhs = tree.add(rhs, _pseudoinverse(self.task, self.A.H, d_AHr))
-        dx = _pseudoinverse(self.task, self.A, rhs)
-        dx = dx if w is None else tree.add(dx, w)
+            rhs = tree.add(rhs, scaling.shift(self.solve(self.A.H, d_AHr[0]), d_AHr[1]))
+        dx = _total(self.solve(self.A, rhs), w)
         return dx[0] if self.is_dual else dx
+
+    def _misfit(self, x: Vector) -> Vector:
+        return tree.subtract(self.b[0] if self.is_dual else self.b, self.A(x))
+
+    def _exponent(self, v: Vector) -> Array:
+        size = self.forward.options.space.max_abs(lax.stop_gradient(v))
+        return jnp.where(size == 0, 0, scaling.exponent(size))
+
+
+def _total(*terms: Vector) -> Vector:
+    present = [term for term in terms if term is not None]
+    return functools.reduce(tree.add, present) if present else None
+
+
+class _Batch(NamedTuple):
+    """The operands of the primitive. Tangents are dicts from their places."""
+
+    leaves: Sequence[Any]
+    plan: Plan
+    levels: Levels
+
+    def map(self, rule: Callable[..., Any], *vectors: Vector) -> Any:
+        """`rule(lane, *vectors)` in each lane."""
+
+        def in_lane(task: Task, *vectors: Vector) -> Any:
+            return rule(_Lane(task), *vectors)
+
+        return over_lanes(in_lane, self.plan, self.levels, self.leaves, *vectors)
+
+    def change(
+        self, rule: Callable[..., Any], tangents: dict[int, Any], v: Vector, dv: Vector = None
+    ) -> Any:
+        """The tangent of `map`. Outside the `vmap`, as that of a `custom_vjp` cannot be batched."""
+
+        def mapped(varied: dict[int, Any], v: Vector = v) -> Any:
+            leaves = [varied.get(index, leaf) for index, leaf in enumerate(self.leaves)]
+            return self._replace(leaves=leaves).map(rule, v)
+
+        point = {index: jnp.asarray(self.leaves[index]) for index in tangents}
+        if dv is None:
+            return jax.jvp(mapped, (point,), (tangents,))[1]
+        return jax.jvp(mapped, (point, v), (tangents, dv))[1]
+
+    def shift(self, v: Vector, power: Array) -> Vector:
+        return self.map(lambda _, *pair: scaling.shift(*pair), v, power)
 
 
 def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: Levels) -> Any:
     results = _least_squares.bind(*leaves, plan=plan, levels=levels)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
-    x, places = plan.results.unflatten(results)[0], plan.task(range(len(leaves)))
+    x, batch = plan.results.unflatten(results)[0], _Batch(leaves, plan, levels)
+    places = _Lane(plan.task(range(len(leaves))))
 
-    def moving(part: Any) -> dict[int, Any]:
-        return {
-            i: tangents[i] for i in jax.tree.leaves(part) if not isinstance(tangents[i], ad.Zero)
-        }
+    def moving(*parts: Any) -> dict[int, Any]:
+        indices = jax.tree.leaves(parts)
+        return {i: tangents[i] for i in indices if not isinstance(tangents[i], ad.Zero)}
 
-    def lanes(rule: Callable[..., Any], *vectors: Vector, varied: Any = None) -> Any:
-        operands = [(varied or {}).get(index, leaf) for index, leaf in enumerate(leaves)]
-        return over_lanes(lambda task, *v: rule(_Terms(task), *v), plan, levels, operands, *vectors)
+    A, db, by_b, by_damp = places.stack, None, None, None
+    if moving(places.b):
+        db = jax.tree.map(lambda index: ad.instantiate_zeros(tangents[index]), places.b)
+    if db is not None and places.is_plain_ridge:
+        by_b, db = batch.map(_Lane.ridge, db[0]), None
+    if places.forward.is_ridge and moving(A.damp):
+        v, power = batch.map(_Lane.shrinkage, x)
+        by_damp = batch.change(lambda lane, v: tree.scale(lane.damp, v), moving(A.damp), v)
+        by_damp = batch.shift(by_damp, power)
+    in_A = moving(A.product, A.adjoint) if places.forward.is_ridge else moving(A)
+    by_rest = _general_tangent(batch, places, x, db, in_A, moving(places.forward.x0))
+    dx = jax.tree.leaves(_total(by_b, by_damp, by_rest))
+    return results, dx + zeros[len(dx) :]
 
-    def change(rule: Callable[..., Any], of: dict[int, Any], v: Vector, dv: Vector = None) -> Any:
-        """Outside the `vmap`, since the tangent of a `custom_vjp` cannot be batched."""
-        fixed = {index: jnp.asarray(leaves[index]) for index in of}
-        if dv is None:
-            return jax.jvp(lambda varied: lanes(rule, v, varied=varied), (fixed,), (of,))[1]
-        return jax.jvp(lambda varied, v: lanes(rule, v, varied=varied), (fixed, v), (of, dv))[1]
 
+def _general_tangent(
+    batch: _Batch, places: _Lane, x: Vector, db: Vector, in_A: dict[int, Any], in_x0: dict[int, Any]
+) -> Vector:
     # The columns of the user's matrix are known to be independent, and so the rows of its adjoint.
-    assert places.derivative is not None
-    definite, is_adjoint = places.derivative.options.definite, places.A.is_adjoint
+    definite, is_adjoint = places.derivative.options.definite, places.stack.is_adjoint
     has_null_space, is_solvable = is_adjoint or not definite, is_adjoint and definite
-    in_A, in_x0 = moving(places.A), moving(places.forward.x0) if has_null_space else {}
-    if not (in_A or in_x0 or moving(places.b)):
-        return results, zeros
+
+    def adjoint(lane: _Lane, v: Vector) -> Vector:
+        return lane.A.H(v)
 
     d_Ax = d_AHr = w = None
-    if in_x0:
-        w = change(lambda terms, _: terms.start(), in_x0, x)
-    if in_A or in_x0:
-        z = lanes(_Terms.solution, x)
+    if in_x0 and has_null_space:
+        w = batch.change(lambda lane, _: lane.origin(), in_x0, x)
+    if in_A or w is not None:
+        x = batch.map(_Lane.solution, x)
         if in_A and has_null_space:
-            d_AHy = change(lambda terms, y: terms.A.H(y), in_A, lanes(_Terms.multipliers, z))
-            w = d_AHy if w is None else tree.add(w, d_AHy)
+            y, power = batch.map(
+                lambda lane, x: lane.multipliers(lane.A, tree.subtract(x, lane.origin())), x
+            )
+            w = _total(w, batch.shift(batch.change(adjoint, in_A, y), power))
         if in_A and not is_solvable:
-            d_AHr = change(lambda terms, r: terms.A.H(r), in_A, lanes(_Terms.misfit, z))
-        d_Ax = change(lambda terms, z: terms.A(z), in_A, z, w)
-    db = jax.tree.map(lambda index: ad.instantiate_zeros(tangents[index]), places.b)
-    dx = jax.tree.leaves(lanes(_Terms.tangent, db, d_Ax, d_AHr, w))
-    return results, dx + zeros[len(dx) :]
+            r, power = batch.map(_Lane.residual, x)
+            d_AHr = batch.change(adjoint, in_A, r), power
+        d_Ax = batch.change(lambda lane, x: lane.A(x), in_A, x, w)
+    if db is None and d_Ax is None:
+        return None
+    return batch.map(_Lane.tangent, db, d_Ax, d_AHr, w)
 
 
 def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Levels) -> Any:
@@ -162,13 +227,15 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
     given = [
         ad.instantiate_zeros(ad.Zero(x.aval)) if ad.is_undefined_primal(x) else x for x in leaves
     ]
+
+    def transposed_solve(lane: _Lane, v: Vector) -> Vector:
+        if lane.is_plain_ridge:  # The second part of its b is a constant.
+            return tree.conj(lane.ridge(tree.conj(v), adjoint=True))
+        return tree.conj(lane.solve(lane.stack.H, tree.conj(v)))
+
     of_x = plan.results.unflatten(range(len(cotangents)))[0]
-
-    def transposed_solve(task: Task, v: Vector) -> Vector:
-        return tree.conj(_pseudoinverse(task, task.A.H, tree.conj(v)))
-
     v = jax.tree.map(lambda index: ad.instantiate_zeros(cotangents[index]), of_x)
-    solved = dict(enumerate(jax.tree.leaves(over_lanes(transposed_solve, plan, levels, given, v))))
+    solved = dict(enumerate(jax.tree.leaves(_Batch(given, plan, levels).map(transposed_solve, v))))
     return [solved.get(i) if ad.is_undefined_primal(x) else None for i, x in enumerate(leaves)]
 
 
