@@ -65,7 +65,8 @@ def bicgstab(
         M: An approximate inverse of A. It need not be symmetric: reverse mode transposes it.
         history: True fills `info.history`; "iterates" keeps each x there too.
         callback: Called on the host with a `Progress` after each iteration.
-        adjoint: A dict with any of "rtol", "maxiter" and "M", for derivative solves.
+        adjoint: A dict with any of "rtol", "maxiter" and "M", for derivative solves. With
+            "definite": True they trust A to be Hermitian and regular, and have no fallback.
         on_failure: "report", "warn", "nan" or "raise", for forward and derivative solves.
         axis_name: The `shard_map` axis, or axes, over which vectors are split.
         tol: JAX's name for `rtol`.

@@ -4,7 +4,7 @@ The solve itself is the usual one, with its status and its safeguards. Its loops
 mode, so the derivative comes from taking the same steps again in a `scan`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ def _retrace(
         gap = tree.subtract(lax.stop_gradient(x), goal)
         return space.inner(gap, gap)
 
-    def advance(carry: tuple[_State, Vector, Array], index: Array) -> tuple[object, None]:
+    def advance(carry: tuple[_State, Vector, Array], index: Array) -> tuple[Any, None]:
         state, nearest, least = carry
         state = _iterate(B, M, space, solver.options.flexible, state, index < count)
         # After a failure, the solve may have gone back to an earlier iterate.
@@ -109,7 +109,7 @@ def _retrace(
     first = _State(zeros, r, z, rho, jnp.ones_like(rho)), zeros, distance(zeros)
     separate = axes_of((rho, count, near))
     first = on_common_mesh(jax.tree.map(lambda x: vary(x, separate), first))
-    _, x, _ = lax.scan(advance, first, np.arange(steps, dtype=np.int32))[0]
+    _, x, _ = lax.scan(advance, first, lax.iota(np.int32, steps))[0]
     return tree.add(origin, scaling.shift_far(x, power))
 
 

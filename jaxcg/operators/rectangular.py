@@ -28,7 +28,7 @@ class Rectangular:
     product: Staged
     adjoint: Staged
     damp: Array | None = None
-    is_adjoint: bool = static(False)
+    is_adjoint: bool = static(default=False)
 
     def __call__(self, v: Vector) -> Vector:
         if self.damp is None:

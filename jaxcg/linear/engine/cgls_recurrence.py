@@ -108,7 +108,7 @@ class LeastSquaresGradients(NamedTuple):
             p = tree.add_scaled(tree.scale(coefficients.p_scale, z), beta, last.p)
             event = Iteration(
                 ran=report.iterations > last.report.iterations,
-                count=report.iterations,
+                number=report.iterations,
                 x=tree.add(origin, in_units(x)),
                 residual_norm=residual._replace(square=ss).norm,
             )

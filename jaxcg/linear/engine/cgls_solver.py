@@ -52,7 +52,9 @@ class CglsSolver(Solver):
                 Monitor(options.reporting, tolerance, columns.unpack, has_coefficients=False),
             )
         method = LeastSquaresGradients(system, M, self.rtol, self.atol, options.lone, monitors)
-        stopping = Stopping(self.rtol, self.atol, self.maxiter, options.lone, own_test=True)
+        stopping = Stopping(
+            self.rtol, self.atol, self.maxiter, options.lone, must_descend=False, own_test=True
+        )
         found = true_residual.solve(system, method, system.x0, stopping)
 
         status, norm = found.status, found.residual_norm

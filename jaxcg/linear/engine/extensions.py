@@ -58,9 +58,9 @@ class Monitor(Extension):
         return Log(history, beta=new.beta * (old.p_scale / new.p_scale))
 
     def after_iteration(self, own: Log, iteration: Iteration) -> Log:
-        ran, count, x, norm = iteration
+        ran, number, x, norm = iteration
         history = self.reporting.note(
-            own.history, ran, count, self.unpack(x), self.tolerance, residual_norm=norm
+            own.history, ran, number, self.unpack(x), self.tolerance, residual_norm=norm
         )
         return own._replace(history=history)
 

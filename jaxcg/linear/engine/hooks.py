@@ -58,7 +58,7 @@ class Iteration(NamedTuple):
     """What a method other than CG tells of each iteration."""
 
     ran: Array  # False in the finished lanes of a `vmap`.
-    count: Array
+    number: Array
     x: Vector
     residual_norm: Array
 

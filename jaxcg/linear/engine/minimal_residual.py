@@ -135,7 +135,7 @@ class MinimalResidual(NamedTuple):
             best = tree.where(standing.improved, x, s.best)
             event = Iteration(
                 ran=s.standing.report.status == RUNNING,
-                count=standing.report.iterations,
+                number=standing.report.iterations,
                 x=tree.add(origin, in_units(best)),
                 residual_norm=residual._replace(square=standing.report.rr).norm,
             )

@@ -83,7 +83,7 @@ class PreconditionedBiconjugate(NamedTuple):
             best = tree.where(standing.improved, x, s.best)
             event = Iteration(
                 ran=s.standing.report.status == RUNNING,
-                count=standing.report.iterations,
+                number=standing.report.iterations,
                 x=tree.add(origin, in_units(x)),
                 residual_norm=residual._replace(square=step.rr).norm,
             )

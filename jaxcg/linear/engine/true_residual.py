@@ -33,9 +33,7 @@ class Stopping:
     maxiter: Array
     lone: bool = static(False)  # Known not to be a lane of a `vmap`.
     must_descend: bool = static(False)  # x is a step on a model, which need have no minimum.
-    own_test: bool = static(
-        False
-    )  # The method has a further test, which its first cycle must meet.
+    own_test: bool = static(default=False)  # The method's first cycle has a further test to meet.
 
 
 class Outcome(NamedTuple):

@@ -25,6 +25,7 @@ from jaxcg.core import scaling, tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
+from jaxcg.linear.engine.cgls_solver import CglsSolver
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.transforms.plan import Plan, Task
 from jaxcg.linear.transforms.primitive import Levels, over_lanes, solve_primitive
@@ -56,8 +57,8 @@ class _Lane:
     """The parts of the formula. Vectors that meet both A and P are first brought to size one."""
 
     def __init__(self, task: Task) -> None:
-        self.forward: Any = task.forward
-        self.derivative: Any = task.derivative
+        assert isinstance(task.forward, CglsSolver) and isinstance(task.derivative, CglsSolver)
+        self.forward, self.derivative = task.forward, task.derivative
         self.b, self.stack, self.damp = task.b, task.A, task.A.damp
         self.is_plain_ridge = self.forward.is_ridge and self.derivative.M is None
         self.is_plain_ridge &= not self.derivative.options.definite
