@@ -31,6 +31,7 @@ class CglsSolver(Solver):
     """
 
     is_wide: bool = static(False)  # Before any damping, A has more columns than rows.
+    is_ridge: bool = static(False)  # A is a stack, and the second part of b is zero.
     checks_adjoint: bool = static(False)
 
     def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
@@ -51,7 +52,9 @@ class CglsSolver(Solver):
                 Monitor(options.reporting, tolerance, columns.unpack, has_coefficients=False),
             )
         method = LeastSquaresGradients(system, M, self.rtol, self.atol, options.lone, monitors)
-        stopping = Stopping(self.rtol, self.atol, self.maxiter, options.lone, own_test=True)
+        stopping = Stopping(
+            self.rtol, self.atol, self.maxiter, options.lone, must_descend=False, own_test=True
+        )
         found = true_residual.solve(system, method, system.x0, stopping)
 
         status, norm = found.status, found.residual_norm
