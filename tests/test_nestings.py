@@ -187,7 +187,7 @@ SOLVERS = {
     "newton_cg": (lambda t: minimum(jaxcg.newton_cg, t), minimum_twin),
     "gauss_newton_cg": (fit, fit_twin),
 }
-SLOW = "tall cgls", "deficient cgls"
+SLOW = "block_cg", "tall cgls", "deficient cgls"
 
 
 # Each takes a function from two numbers to one, and gives another.

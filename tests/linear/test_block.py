@@ -98,6 +98,7 @@ def test_any_number_of_columns(n, k):
     assert_close(X, np.linalg.solve(A[:n, :n], B[:n, :k]))
 
 
+@pytest.mark.thorough
 def test_pytrees_complex_values_a_start_and_a_preconditioner(strict):
     scale = np.logspace(0, 6, 12)
     H = scale[:, None] * with_spectrum(np.arange(1.0, 13), dtype=np.complex128)[0] * scale

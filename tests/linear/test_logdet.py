@@ -192,8 +192,8 @@ def test_the_determinant_is_that_of_what_a_preconditioner_applies(kind):
     assert_close(*both(M))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("probes", [16, 24])
-@pytest.mark.quick_share("16")
 def test_complex_pytrees(probes, strict):
     H = with_spectrum(np.logspace(0, 2, 12), dtype=complex)[0]
 
