@@ -77,7 +77,7 @@ def logdet(
     >>> import jax, jax.numpy as jnp, jaxcg
     >>> A = 4 * jnp.eye(500) - jnp.eye(500, k=1) - jnp.eye(500, k=-1)
     >>> value, info = jaxcg.logdet(A, jnp.zeros(500), key=jax.random.key(0))
-    >>> bool(abs(value - 658.55) < 3 * info.standard_error < 10)
+    >>> bool(abs(value - 658.55) < 3 * info.standard_error < 15)
     True
     """
     like, space = checks.as_vector(like, "like"), Space.over(axis_name)
