@@ -5,8 +5,14 @@ import importlib as _importlib
 from jaxcg import precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
+from jaxcg.linear.bicgstab import bicgstab
+from jaxcg.linear.block.block_cg import block_cg
 from jaxcg.linear.cg import cg
+from jaxcg.linear.cgls import cgls
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
+from jaxcg.linear.determinant.info import LogdetInfo
+from jaxcg.linear.determinant.logdet import logdet
+from jaxcg.linear.minres import minres
 from jaxcg.linear.projected.projected_cg import projected_cg
 from jaxcg.linear.recycled.memory import Memory, empty_memory
 from jaxcg.linear.recycled.recycled_cg import recycled_cg
@@ -28,18 +34,24 @@ __all__ = [
     "HessianFreeState",
     "History",
     "LinearInfo",
+    "LogdetInfo",
     "Memory",
     "MinimizeInfo",
     "Progress",
     "ProgressBar",
     "SparseMatrix",
     "Status",
+    "bicgstab",
+    "block_cg",
     "cg",
+    "cgls",
     "conjugate_basis",
     "conjugate_directions",
     "empty_memory",
     "gauss_newton_cg",
     "hessian_free",
+    "logdet",
+    "minres",
     "newton_cg",
     "nonlinear_cg",
     "precond",

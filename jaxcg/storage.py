@@ -16,9 +16,10 @@ import numpy as np
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status
+from jaxcg.linear.determinant.info import LogdetInfo
 from jaxcg.linear.recycled.memory import Memory
 from jaxcg.linear.spectrum import Spectrum
-from jaxcg.operators.layouts import Diagonals, Slots
+from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
 from jaxcg.operators.sparse import SparseMatrix
 from jaxcg.precond._amg import Level, Multigrid
 from jaxcg.precond._block_jacobi import BlockJacobi
@@ -32,6 +33,7 @@ _PUBLIC = (
     HessianFreeState,
     History,
     LinearInfo,
+    LogdetInfo,
     Memory,
     MinimizeInfo,
     Progress,
@@ -46,6 +48,8 @@ _PRIVATE: dict[str, Any] = {
     "fsai": Fsai,
     "jacobi": Jacobi,
     "nystrom": Nystrom,
+    "paired": Paired,
+    "scattered": Scattered,
     "slots": Slots,
     "space": Space,
     "spectrum": Spectrum,

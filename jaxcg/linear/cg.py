@@ -5,20 +5,15 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxcg.core import checks
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
-from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, set_up
+from jaxcg.linear.keywords import UNSET_RTOL, Keywords, either_tolerance, set_up
 from jaxcg.linear.nullspace import solve_beside
 from jaxcg.linear.transforms.primitive import implicit_solve
-
-
-class _Default(float):
-    """A default that can be told from the same number given by the caller."""
-
-
-_RTOL = _Default(DEFAULT_RTOL)
+from jaxcg.linear.unrolled import solve_unrolled
 
 
 @public_solver
@@ -27,7 +22,7 @@ def cg(
     b: Vector,
     x0: Vector = None,
     *,
-    rtol: ArrayLike = _RTOL,
+    rtol: ArrayLike = UNSET_RTOL,
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
@@ -40,6 +35,9 @@ def cg(
     single_reduction: bool = False,
     tol: ArrayLike | None = None,
     nullspace: Vector = None,
+    flexible: bool = False,
+    norm: str = "residual",
+    derivative: str = "implicit",
 ) -> tuple[Vector, LinearInfo]:
     """Solves A x = b for a Hermitian positive definite A by conjugate gradients.
 
@@ -65,6 +63,10 @@ def cg(
         tol: JAX's name for `rtol`.
         nullspace: For a singular A, vectors like `b` that span its null space, stacked along
             a leading axis. Their part of `b` is dropped, and x has none.
+        flexible: M may be nonlinear, or differ from call to call, as an inner solve does.
+        norm: "preconditioned" puts |M (b - A x)| and |M b| in place of the plain norms.
+        derivative: "unrolled" gives that of the iterations that ran, in `x0` and `M` too. It
+            needs a concrete `maxiter`, and reverse mode keeps a few vectors for each iteration.
 
     Returns:
         The solution and a `LinearInfo`.
@@ -74,11 +76,9 @@ def cg(
     >>> [round(11 * entry) for entry in x.tolist()], int(info.iterations)
     ([1, 7], 2)
     """
-    if tol is not None and rtol is not _RTOL:
-        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
     keywords = Keywords(
         name="jaxcg.cg",
-        rtol=rtol if tol is None else tol,
+        rtol=either_tolerance(rtol, tol),
         atol=atol,
         maxiter=maxiter,
         M=M,
@@ -89,9 +89,14 @@ def cg(
         on_failure=on_failure,
         axis_name=axis_name,
         single_reduction=single_reduction,
+        flexible=flexible,
+        norm=norm,
     )
+    checks.check_choice(derivative, "derivative", ("implicit", "unrolled"))
     setup = set_up(A, b, x0, keywords)
-    if nullspace is not None:
+    if derivative == "unrolled":
+        x, info = solve_unrolled(setup, keywords, nullspace)
+    elif nullspace is not None:
         x, info = solve_beside(nullspace, setup)
     else:
         x, info = implicit_solve(setup.A, setup.operands.b, setup.forward, setup.derivative)

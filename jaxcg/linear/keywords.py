@@ -10,16 +10,31 @@ from jax.typing import ArrayLike
 from jaxcg.core import checks
 from jaxcg.core.dtypes import scalar_dtype
 from jaxcg.core.host import Callback
+from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status
 from jaxcg.linear.engine.solver import Options, Solver
+from jaxcg.linear.transforms.primitive import implicit_solve
 from jaxcg.operators.products import Operands, conform, is_matrix, stage_operands
 
 DEFAULT_RTOL = 1e-5
 ADJOINT_KEYS = ("rtol", "maxiter", "M", "definite")
+
+
+class _Default(float):
+    """A default that can be told from the same number given by the caller."""
+
+
+UNSET_RTOL = _Default(DEFAULT_RTOL)
+
+
+def either_tolerance(rtol: ArrayLike, tol: ArrayLike | None) -> ArrayLike:
+    if tol is not None and rtol is not UNSET_RTOL:
+        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
+    return rtol if tol is None else tol
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,6 +53,8 @@ class Keywords:
     adjoint: Mapping[str, Any] | None = None
     reorthogonalize: int = 0
     single_reduction: bool = False
+    flexible: bool = False
+    norm: str = "residual"
     successes: tuple[Status, ...] = (Status.CONVERGED,)
 
 
@@ -50,8 +67,16 @@ class Setup(NamedTuple):
     def A(self) -> Staged:
         return self.operands.products["A"]
 
+    def solve_by(self, kind: type[Solver]) -> tuple[Vector, LinearInfo]:
+        forward, derivative = kind.extending(self.forward), kind.extending(self.derivative)
+        x, info = implicit_solve(self.A, self.operands.b, forward, derivative)
+        return self.operands.narrow(x), info
 
-def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
+
+def set_up(
+    A: Any, b: Vector, x0: Vector, given: Keywords, b_name: str = "b", size: int | None = None
+) -> Setup:
+    """`size` sets the default limits; it is that of b by default."""
     if A is None:
         raise TypeError("A must be a function or a matrix, got None.")
     b = checks.as_vector(b, "b")
@@ -60,9 +85,11 @@ def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
         checks.check_like(x0, "x0", b, "b")
     adjoint = checks.as_options(given.adjoint, "adjoint", ADJOINT_KEYS)
     checks.check_choice(given.single_reduction, "single_reduction", (False, True))
+    checks.check_choice(given.flexible, "flexible", (False, True))
+    checks.check_choice(given.norm, "norm", ("residual", "preconditioned"))
 
     space, dtype = Space.over(given.axis_name), scalar_dtype(b)
-    size = space.size(b)
+    size = space.size(b) if size is None else size
     rtol = checks.as_tolerance(given.rtol, "rtol", dtype)
     atol = checks.as_tolerance(given.atol, "atol", dtype)
     maxiter = checks.as_limit(given.maxiter, "maxiter", 10 * size)
@@ -76,7 +103,7 @@ def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
 
     operators = {"A": A, "M": given.M, "adjoint['M']": adjoint.get("M")}
     operands = stage_operands(
-        operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter)
+        operators, b, x0, (rtol, atol, maxiter, adjoint_rtol, adjoint_maxiter), b_name
     )
     reporting = Reporting.of(
         given.name,
@@ -88,12 +115,16 @@ def set_up(A: Any, b: Vector, x0: Vector, given: Keywords) -> Setup:
         given.successes,
     )
     kept = checks.as_count(given.reorthogonalize, "reorthogonalize")
+    if kept and given.flexible:
+        raise ValueError("reorthogonalize needs a fixed M, so it does not go with flexible=True.")
     options = Options(
         reporting=reporting,
         space=space,
         dtypes=operands.dtypes,
         reorthogonalize=min(kept, size) if isinstance(size, int) else kept,
         single_reduction=bool(given.single_reduction),
+        flexible=bool(given.flexible),
+        preconditioned_norm=given.norm == "preconditioned",
         complex_linear=all(x is None or is_matrix(x) for x in operators.values()),
     )
     forward = Solver(

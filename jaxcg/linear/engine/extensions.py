@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import stacks, tree
+from jaxcg.core import scaling, stacks, tree
 from jaxcg.core.info import History
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
-from jaxcg.linear.engine.hooks import Cycle, Extension, Restart, State, Step
+from jaxcg.linear.engine.hooks import Cycle, Extension, Iteration, Restart, State, Step
 from jaxcg.linear.engine.system import System
 
 
@@ -28,29 +28,41 @@ class Monitor(Extension):
     reporting: Reporting
     tolerance: Array
     unpack: Callable[[Vector], Vector]
+    has_coefficients: bool = True  # The method has CG's alpha and beta.
 
     def init(self, x: Vector, residual_norm: Array) -> Log:
         unset = jnp.full_like(residual_norm, jnp.nan)
-        history = self.reporting.open_history(
-            self.unpack(x), residual_norm=residual_norm, alpha=unset, beta=unset
-        )
+        more = {"alpha": unset, "beta": unset} if self.has_coefficients else {}
+        history = self.reporting.open_history(self.unpack(x), residual_norm=residual_norm, **more)
         return Log(history, jnp.zeros_like(unset))
 
     def before_cycle(self, own: Log, cycle: Cycle, state: State) -> Log:
         return own._replace(beta=jnp.zeros_like(own.beta))
 
     def after_step(self, own: Log, cycle: Cycle, before: State, step: Step, after: State) -> Log:
+        norm, old, new = jnp.sqrt(after.report.rr), before.coefficients, after.coefficients
+        if cycle.norm_exponent is None:
+            norm *= cycle.r_unit
+        else:
+            norm = scaling.shift_far(norm, cycle.norm_exponent)
+        more = {"alpha": step.alpha * old.p_scale * cycle.M_scale, "beta": own.beta}
         history = self.reporting.note(
             own.history,
             step.moves,
             after.report.iterations,
             self.unpack(tree.add(cycle.origin, after.x)),
             self.tolerance,
-            residual_norm=cycle.r_unit * jnp.sqrt(after.report.rr),
-            alpha=step.alpha * before.coefficients.p_scale * cycle.M_scale,
-            beta=own.beta,
+            residual_norm=norm,
+            **(more if self.has_coefficients else {}),
         )
-        return Log(history, beta=after.coefficients.rho / before.coefficients.rho)
+        return Log(history, beta=new.beta * (old.p_scale / new.p_scale))
+
+    def after_iteration(self, own: Log, iteration: Iteration) -> Log:
+        ran, number, x, norm = iteration
+        history = self.reporting.note(
+            own.history, ran, number, self.unpack(x), self.tolerance, residual_norm=norm
+        )
+        return own._replace(history=history)
 
     def after_cycle(self, own: Log, own_before: Log, restart: Restart) -> Log:
         if (history := own.history) is None:
