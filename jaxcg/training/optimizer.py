@@ -49,6 +49,9 @@ def hessian_free(
     adapts lambda to how well the model predicted that. A step that cannot be made finite
     and no worse is zero. There is no learning rate, and a step has no derivative.
 
+    Start with `preconditioner="adaptive"`. It is the quickest on full batches, and the only
+    setting that suits mini-batches, where it takes one iteration a step, with momentum.
+
     `update(grads, state, params, ...)` takes these keywords:
 
     - `model_fn(params)` and `loss_fn(outputs)`: G is their Gauss-Newton matrix.
@@ -66,10 +69,12 @@ def hessian_free(
         maxiter: The most CG iterations in a step.
         progress_tol: From its tenth iteration on, CG stops when doubling their number would,
             at the recent rate, add less than this fraction to its decrease of the model.
+            With "adaptive" it may stop from the third on, and the fraction counts tenfold.
         memory_budget: Bytes for the residuals that CG keeps to reorthogonalise against,
-            each the size of the parameters. Zero keeps none.
-        preconditioner: None, "diagonal" or "kronecker" (for weight matrices and kernels).
-            Each is estimated in every step, from eight curvature products.
+            each the size of the parameters. Zero keeps none. As many again may go to the
+            factors of "adaptive".
+        preconditioner: "adaptive" learns Kronecker factors over the steps. "diagonal" and
+            "kronecker" are estimated in every step, from eight curvature products.
         axis_name: The `shard_map` axes over which the parameters are split. A split batch
             needs none, only a loss that ends in `lax.pmean`.
 
