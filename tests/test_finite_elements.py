@@ -43,6 +43,7 @@ def test_the_elements_add_up_to_the_matrix():
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.quick_share("False")
 def test_replaced_boundary_rows(preconditioned):
     def system(material, boundary_value):
         values = jnp.where(BOUNDARY[ROWS], 0, stiffness(material))
@@ -64,7 +65,7 @@ def test_replaced_boundary_rows(preconditioned):
 
 
 @pytest.mark.parametrize("variant", ["plain", "Jacobi", "nullspace"])
-@pytest.mark.quick_share("plain", "nullspace")
+@pytest.mark.quick_share("plain")
 def test_no_boundary_values(variant):
     def load(flux):
         f = WEIGHTS * jnp.sin(3 * Y) + flux * BOUNDARY * (1 + X) / BOUNDARY.sum()

@@ -15,14 +15,14 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.training.blocks import Blocks
 from jaxcg.training.direction import Patience, deflated
-from jaxcg.training.factors import Factors, inverse, learn
+from jaxcg.training.factors import Factors, free_share, inverse, learn, period_at
 from jaxcg.training.momentum import momentum_step
 from jaxcg.training.state import AdaptiveState
 from jaxcg.training.step import StepInputs, first_scale, newton_step, steepest_descent
 
 _REPEATS = 2  # One loss can meet the last by chance.
 _AGREEMENT = 1e-4  # Of two losses, as a share of the last decrease.
-_MEASURING_PERIODS = {32: 2, 96: 4, 384: 8, 1536: 16}  # From these ages on. At first it is 1.
+_MEASURING_PERIODS = {32: 2, 96: 4, 384: 8, 1536: 16}  # Steps between two measurements.
 _ITERATIONS_PER_PROBE = 4
 # By default CG stops at an iteration that gains less than the mean of those before it.
 _PATIENCE = Patience(window=2, haste=10)
@@ -44,9 +44,12 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     met = (before.age > 0) & (gap <= allowed)
     repeats = jnp.where(met, jnp.minimum(before.repeats + 1, _REPEATS), 0)
     exact = repeats == _REPEATS
-    measures = before.age % _measuring_period(before.age) == 0
+    measures = before.age % period_at(before.age, _MEASURING_PERIODS) == 0
     wanted = 1 + before.cg_iterations // _ITERATIONS_PER_PROBE
     factors = _probed(inputs, blocks, scale, jnp.where(valid & (exact | measures), wanted, 0))
+
+    assert model.samples is not None
+    share = functools.partial(free_share, factors, model.samples.curvature, before.damping, space)
 
     # A Newton step is no momentum: it would be taken again and again.
     stale, direction = valid & ~exact & (before.repeats == _REPEATS), blocks.pack(before.direction)
@@ -54,6 +57,7 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     state = before._replace(
         curvature_scale=jnp.where(valid, scale, before.curvature_scale),
         direction=direction,
+        free_share=rarely(valid & measures, lambda _: share(), before.free_share),
         cg_iterations=jnp.zeros_like(before.cg_iterations),
         reduction_ratio=jnp.zeros_like(value),
         step_length=jnp.zeros_like(value),
@@ -62,7 +66,6 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     )
     inputs = inputs._replace(state=state)
 
-    assert model.samples is not None
     M = inverse(factors, model.samples.curvature, state.damping, blocks, space)
 
     def on_same_batch(_: Any) -> tuple[Vector, AdaptiveState]:
@@ -82,14 +85,6 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
         loss=jnp.where(valid, value - state.decrease, before.loss),
         **factors._asdict(),
     )
-
-
-def _measuring_period(age: Array) -> Array:
-    """The curvature changes ever more slowly."""
-    period = jnp.ones_like(age)
-    for start, later in _MEASURING_PERIODS.items():
-        period = jnp.where(age >= start, later, period)
-    return period
 
 
 def _curvature_scale(inputs: StepInputs, blocks: Blocks, downhill: Vector) -> Array:

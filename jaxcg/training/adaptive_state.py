@@ -39,6 +39,7 @@ def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
         radius=jnp.zeros((), dtype),
         step_size=jnp.ones((), dtype),
         gradient_square=jnp.zeros((), dtype),
+        free_share=jnp.zeros((), dtype),
         **factors._asdict(),
     )
 

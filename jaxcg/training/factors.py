@@ -28,7 +28,7 @@ _SIDES = "rows", "columns"
 _LONGEST_SIDE = 1024
 _MOST_ELONGATED = 128  # A longer side, relative to the other, gets too few samples.
 _MEMORY = 20  # Averages span about this many probes.
-_RENEWAL = 8  # Probes between two turns of the bases, after a start with more of them.
+_RENEWAL_PERIODS = {4: 2, 16: 4, 48: 8, 128: 16}  # Probes between two turns of the bases.
 _FIRST_SHIFT, _LEAST_SHIFT = 1e-3, 1e-6  # A few probes cannot tell small eigenvalues apart.
 _OUTLIER = 100  # A probe's square counts for at most this many times the usual.
 _WHITENING_FLOOR = 1e-2  # Of the mean square.
@@ -86,7 +86,7 @@ def learn(factors: Factors, probe: Vector, blocks: Blocks, space: Space) -> Fact
         for own, y, sizes in zip(factors.grams, turned, blocks.to_stacks(squares), strict=True)
     )
     probes = factors.probes + cast(finite, np.int32)
-    due = finite & (probes % jnp.where(probes < 4 * _RENEWAL, _RENEWAL // 4, _RENEWAL) == 1)
+    due = finite & (probes % period_at(probes, _RENEWAL_PERIODS) == 0)
     return rarely(due, lambda f: _renew(f, blocks), Factors(probes, squares, factors.bases, grams))
 
 
@@ -108,6 +108,23 @@ def inverse(
         return turn(_from_bases, scaled)
 
     return solve
+
+
+def free_share(
+    factors: Factors, curvature: Callable[[Array], Array], damping: Array, space: Space
+) -> Array:
+    """The share of the directions whose curvature outweighs the damping."""
+    sizes = jax.tree.map(curvature, factors.squares)
+    inverses = jax.tree.map(jnp.reciprocal, damped(sizes, damping, space))
+    return space.inner(sizes, inverses) / space.size(sizes)
+
+
+def period_at(count: Array, periods: dict[int, int]) -> Array:
+    """One at first, and then each of the `periods` from its key on. Curvature settles."""
+    period = jnp.ones_like(count)
+    for start, later in periods.items():
+        period = jnp.where(count >= start, later, period)
+    return period
 
 
 def _whitened_gram(y: Array, squares: Array, floor: Array, side: str) -> Array:

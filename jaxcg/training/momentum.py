@@ -18,16 +18,19 @@ from jaxcg.training.state import AdaptiveState
 from jaxcg.training.step import StepInputs
 
 # The radius is the largest of these shares of: the first parameters, later ones, the first step.
-_OF_START, _OF_PARAMETERS, _OF_FIRST_STEP = 0.02, 0.005, 0.1
+_OF_START, _OF_PARAMETERS, _OF_FIRST_STEP = 0.017, 0.002, 0.1
 _OVERSHOOT = 1.5  # Steps are cut at this many radii, while the damping catches up.
 # A step size below this says that the batch is far more curved than the average one, along
 # the step that it chose itself: it is too small for so many weakly damped directions.
-_LEAST_STEP_SIZE = 0.04
-_LATEST_SHARE = 16  # The momentum spans about the latest sixteenth of the steps so far,
-_HEAD_START = 100  # which count as this many more,
+_LEAST_STEP_SIZE = 0.03
+_LATEST_SHARE = 10  # The momentum spans about the latest tenth of the steps so far,
+_HEAD_START = 50  # which count as this many more,
 _LONGEST_SPAN = 10_000  # and at most this many.
-_GAIN = 20  # A steady step grows to this many times its length in the momentum.
-_MOST_INTAKE = 0.5
+_AT_ONCE = 0.7  # The share of the model's step that is taken before the momentum's.
+# The share that enters the momentum. Noise that needs most directions damped would shake it
+# loose, so it goes with the share of free directions, between these limits.
+_INTAKE, _LEAST_INTAKE, _MOST_INTAKE = 2.5, 0.15, 0.55
+_FULL_INTAKE_SPAN = 55  # Beyond this span the intake falls, so that noise is averaged away.
 
 
 def momentum_step(
@@ -58,9 +61,10 @@ def momentum_step(
 
     rate = _LATEST_SHARE / (cast(state.age, size.dtype) + _HEAD_START)
     rate = jnp.maximum(rate, 1 / _LONGEST_SPAN)
-    intake = jnp.minimum(_GAIN * rate, _MOST_INTAKE)
+    intake = jnp.clip(_INTAKE * state.free_share, _LEAST_INTAKE, _MOST_INTAKE)
+    intake *= jnp.minimum(_FULL_INTAKE_SPAN * rate, 1)
     faded = tree.scale(1 - rate, momentum)
-    step = blocks.unpack(tree.add_scaled(faded, (1 + intake) * size, z))
+    step = blocks.unpack(tree.add_scaled(faded, (_AT_ONCE + intake) * size, z))
     step = cast_like(step, inputs.params)
 
     model = inputs.model

@@ -47,6 +47,7 @@ class AdaptiveState(NamedTuple):
         radius: The length at which mini-batch steps aim; zero until the first.
         step_size: The mean best multiple of the preconditioned gradient.
         gradient_square: The mean of g.Mg, in the unit `curvature_scale`.
+        free_share: Of the directions, those whose curvature outweighs the damping.
         probes: How many the next three fields have learned from, int32.
         squares: Their mean squares in the bases: a flat array for each dtype.
         bases: For each stack of equal matrices, those of its "rows" and "columns", if dense.
@@ -69,6 +70,7 @@ class AdaptiveState(NamedTuple):
     radius: Array
     step_size: Array
     gradient_square: Array
+    free_share: Array
     probes: Array
     squares: Any
     bases: Any

@@ -29,6 +29,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.quick_share("cg", "empty memory", "raise", "truncated")
 def test_a_healthy_solve_is_not_flagged(name):
     with jax.debug_nans(True), jax.debug_infs(True):
         assert_close(SOLVES[name](1.0), x2)

@@ -63,6 +63,7 @@ def test_indefinite_matrices(seed):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.quick_share("complex128")
 def test_derivatives_in_every_input(dtype, strict):
     def loss(solver, A, *rest):
         x, multipliers = solver((A + A.conj().T) / 2, *rest)
@@ -218,6 +219,7 @@ def test_lanes_have_their_own_status():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.quick_share("asarray")
 def test_an_affine_subspace(kind):
     A, b, C, d = problem()
     P = scipy.linalg.null_space(C)

@@ -120,7 +120,7 @@ BUILDERS = {
 
 @pytest.mark.parametrize("kind", BUILDERS)
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
-@pytest.mark.quick_share("<lambda>-BCSR", "jit-packed")
+@pytest.mark.quick_share("jit-packed")
 def test_gradient_in_the_stored_values(kind, transform):
     gradient = jax.grad(lambda values: jaxcg.cg(BUILDERS[kind](values), b2)[0].sum())
     expected = -np.array([2, 14, 3, 21]) / 121

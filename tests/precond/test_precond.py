@@ -137,6 +137,7 @@ def test_fsai_bounds_a_dense_row():
 
 @needs_data
 @pytest.mark.parametrize("name", ["bcsstk14", "1138_bus", "mhd1280b"])
+@pytest.mark.quick_share("bcsstk14")
 def test_fsai_halves_the_iterations_of_jacobi(name):
     A = read_matrix(name)
     assert 2 * iterations(A, precond.fsai(A)) <= iterations(A, precond.jacobi(A))

@@ -70,7 +70,7 @@ assert_close = functools.partial(chex.assert_trees_all_close, rtol=1e-8)
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
-@pytest.mark.quick_share("auto-model", "explicit-data", "shard_map-model", "shard_map-data")
+@pytest.mark.quick_share("explicit-data", "shard_map-model")
 def test_same_steps_as_on_one_device(mode, layout):
     assert_close(sharded_run(mode, layout), on_one_device())
 

@@ -144,7 +144,7 @@ NESTINGS = [
 
 
 @pytest.mark.parametrize("index", range(len(NESTINGS)))
-@pytest.mark.quick_share("0", "2", "5", "7")
+@pytest.mark.quick_share("0", "5")
 def test_any_nesting(index):
     def transformed(solve):
         f = parametrised(solve)

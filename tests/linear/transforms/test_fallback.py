@@ -31,6 +31,7 @@ def beam(cells, length):
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.quick_share("cg")
 def test_a_replaced_row(solver, strict):
     gradient = jax.grad(lambda b: solver(REPLACED, b, rtol=1e-12)[0].sum())(np.array([0.0, 1, 1]))
     assert_close(gradient, [2, 1, 1])
@@ -91,6 +92,7 @@ def test_a_large_grid_takes_few_more_products():
 
 
 @pytest.mark.parametrize(("dtype", "modulus", "error"), [("f8", 1.0, 1e-7), ("f4", 2e11, 2e-3)])
+@pytest.mark.quick_share("f4-200000000000.0-0.002")
 def test_replaced_rows_where_bicgstab_would_fail(dtype, modulus, error):
     """A slender cantilever, with a limit that suits the forward solve."""
     K, x = beam(cells=(40, 2), length=20 if dtype == "f8" else 3)
@@ -126,6 +128,7 @@ def test_a_free_beam_in_single_precision():
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+@pytest.mark.quick_share("cg")
 def test_a_cotangent_with_a_part_in_the_null_space(solver):
     A = free_laplacian(2).toarray()
     gradient = jax.grad(lambda f: solver(A, f - f.mean(), rtol=1e-12)[0][0])(np.arange(4.0))
@@ -135,6 +138,7 @@ def test_a_cotangent_with_a_part_in_the_null_space(solver):
 @pytest.mark.parametrize(
     ("dtype", "rtol", "error"), [("float64", 1e-10, 1e-8), ("float32", 1e-4, 5e-3)]
 )
+@pytest.mark.quick_share("float32-0.0001-0.005")
 def test_lanes_of_every_kind_and_scale(dtype, rtol, error):
     """The pseudo-inverse's derivative. Lanes differ in the method that they need."""
     rng, side = np.random.default_rng(0), 18

@@ -71,7 +71,7 @@ def placed(mode):
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 @pytest.mark.parametrize("solve", SOLVERS)
-@pytest.mark.quick_share("recycled-shard_map", "conjugate-auto", "projected-explicit")
+@pytest.mark.quick_share("conjugate-auto", "recycled-shard_map")
 def test_answers_and_derivatives_equal_those_of_one_device(solve, mode):
     expected = on_one_device(solve)
     with placed(mode) as inputs:

@@ -86,7 +86,7 @@ def innermost_all_reduces(text):
         {"reorthogonalize": 4, "on_failure": "nan"},
     ],
 )
-@pytest.mark.quick_share("options0-explicit", "options1-shard_map", "options2-auto")
+@pytest.mark.quick_share("options1-shard_map")
 def test_answers_and_derivatives_equal_those_of_one_device(mode, options):
     solve = diagonal_solve(**options)
     gradients, (x, _) = with_gradient(solve)(*inputs())
@@ -131,7 +131,7 @@ def test_memory_of_each_device_falls(mode):
 
 @pytest.mark.parametrize("kind", ["rows", "replicated", "banded", "scattered", "BCOO"])
 @pytest.mark.parametrize("mode, transform", [("auto", jax.jit), ("explicit", lambda f: f)])
-@pytest.mark.quick_share("auto-jit-banded", "explicit-<lambda>-rows")
+@pytest.mark.quick_share("explicit-<lambda>-rows")
 def test_matrices(mode, kind, transform):
     dense, b = with_spectrum(np.linspace(1, 9, 48))
     if kind == "banded":
@@ -181,7 +181,7 @@ def test_explicit_sharding_without_a_mesh_in_context():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("shared", ["nothing", "A", "b"])
-@pytest.mark.quick_share("nothing-auto", "b-explicit")
+@pytest.mark.quick_share("nothing-auto")
 def test_a_sharded_batch_stays_parallel(mode, shared):
     A = np.stack([with_spectrum(np.linspace(1, 9, 16), seed)[0] for seed in range(8)] * 256)
     b = np.random.default_rng(0).normal(size=(2048, 16))
@@ -211,6 +211,7 @@ def test_a_sharded_batch_stays_parallel(mode, shared):
 
 
 @pytest.mark.parametrize("check_vma", [True, False])
+@pytest.mark.quick_share("False")
 def test_an_operator_that_communicates(check_vma):
     A, b = with_spectrum(np.linspace(1, 9, 16))
 

@@ -41,7 +41,7 @@ def mean_fit(solver, d, x0=0.0, **options):
 
 @each_solver
 @pytest.mark.parametrize("kind", ["vmap", "pmap", "untracked"])
-@pytest.mark.quick_share("pmap-nonlinear_cg", "vmap-newton_cg", "untracked-gauss_newton_cg")
+@pytest.mark.quick_share("untracked-gauss_newton_cg")
 def test_a_data_parallel_objective_has_one_minimum(solver, kind):
     def first_lane(d):
         x, info = over_lanes(kind, lambda d: mean_fit(solver, d))(d)
@@ -53,6 +53,7 @@ def test_a_data_parallel_objective_has_one_minimum(solver, kind):
 
 
 @pytest.mark.parametrize("kind", ["vmap", "pmap"])
+@pytest.mark.quick_share("vmap")
 def test_a_derivative_in_each_lane_is_that_of_the_closed_form(kind):
     def slopes(mean):
         return over_lanes(kind, jax.grad(lambda d: d * mean(d) ** 2))(DATA)
@@ -76,6 +77,7 @@ def test_joined_lanes_stop_together_and_never_report_a_false_minimum():
 
 
 @pytest.mark.parametrize("kind", ["vmap", "pmap", "tracked"])
+@pytest.mark.quick_share("tracked")
 def test_a_collective_on_data_or_in_aux_leaves_each_lane_its_own_problem(kind):
     def solve(t):
         def fun(x):

@@ -35,6 +35,7 @@ def case(request):
     return CASES[request.param]
 
 
+@pytest.mark.quick_share("gauss_newton")
 def test_through_args_and_closures_beside_integers_and_keys(case):
     minimize, fun = case
 
@@ -55,7 +56,7 @@ def test_through_args_and_closures_beside_integers_and_keys(case):
 @pytest.mark.parametrize(
     "outer, inner", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
 )
-@pytest.mark.quick_share("jacfwd-jacrev", "jacrev-jacfwd")
+@pytest.mark.quick_share("jacrev-jacfwd")
 def test_second_derivatives(outer, inner):
     def solve(t):
         x, info = jaxcg.nonlinear_cg(lambda x: (quartic(x, t), x**2), 0.0, gtol=1e-12, has_aux=True)
@@ -64,6 +65,7 @@ def test_second_derivatives(outer, inner):
     assert_close(jax.jit(outer(inner(solve)))(2.0), [-3 / 32, -1 / 4, 1 / 8 - 3 / 16])
 
 
+@pytest.mark.quick_share("gauss_newton")
 def test_under_vmap_and_scan_a_bad_lane_harms_no_other(case):
     minimize, fun = case
 
@@ -164,6 +166,7 @@ def test_failures_show_in_the_derivative():
 
 
 @each_solver
+@pytest.mark.quick_share("newton_cg")
 def test_the_rule_survives_lax_map(solver):
     def inner(t):
         return lax.map(lambda t: nearest(solver, t, **VOUCHED)[0], t[None])[0]
@@ -207,6 +210,7 @@ def test_python_numbers_as_primals_and_tangents(solver):
 
 
 @each_solver
+@pytest.mark.quick_share("newton_cg")
 def test_a_custom_vjp_in_both_x_and_t_keeps_its_rule_for_t(solver):
     @jax.custom_vjp
     def stepped(x, t):

@@ -53,7 +53,7 @@ def on_one_device():
 @pytest.mark.parametrize(
     "name, mode", [*itertools.product(SOLVERS, MODES[1:]), ("cg", "auto"), ("gauss_newton", "auto")]
 )
-@pytest.mark.quick_share("memory-explicit", "gauss_newton-shard_map", "cg-auto")
+@pytest.mark.quick_share("gauss_newton-shard_map")
 def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
     with sharded(mode, solving(name), *inputs()) as (solve, arguments):
         program = with_gradient(solve).lower(*arguments).compile()
@@ -67,7 +67,7 @@ def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
 @pytest.mark.parametrize("name", ["cg", "gauss_newton"])
-@pytest.mark.quick_share("cg-explicit", "gauss_newton-shard_map")
+@pytest.mark.quick_share("cg-explicit")
 def test_a_sharded_batch_stays_parallel(name, mode):
     def solve(t):
         fun = (lambda x: x**3 + x - t) if name == "gauss_newton" else (lambda x: quartic(x, t))
