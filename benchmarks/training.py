@@ -143,7 +143,8 @@ def race(task: Task) -> None:
         report(f"{name}, rate {rate:g}", trainer(batch), [run(rate, batch, seed=s) for s in SEEDS])
 
     tuned("Adam", peers.adam())
-    tuned("Muon", peers.muon())
+    if task.batch is not None:
+        tuned("Muon", peers.muon())
 
 
 def large_step(preconditioner: str | None) -> None:

@@ -38,6 +38,7 @@ def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
         decrease=jnp.zeros((), dtype),
         radius=jnp.zeros((), dtype),
         step_size=jnp.ones((), dtype),
+        backoff=jnp.ones((), dtype),
         gradient_square=jnp.zeros((), dtype),
         free_share=jnp.zeros((), dtype),
         **factors._asdict(),

@@ -49,7 +49,8 @@ def empty_factors(blocks: Blocks, memory_budget: int) -> Factors:
     """The shortest sides are dense, as far as the budget goes."""
     like = blocks.pack(blocks.like)
     stacks = blocks.to_stacks(like)
-    bases, grams = ([{} for _ in stacks] for _ in range(2))  # type: list[Sides], list[Sides]
+    bases: list[Sides] = [{} for _ in stacks]
+    grams: list[Sides] = [{} for _ in stacks]
     sides = sorted((x.shape[1 + axis], i, axis) for i, x in enumerate(stacks) for axis in (0, 1))
     for length, i, axis in sides:
         x, dtype = stacks[i], working_dtype(stacks[i].dtype)

@@ -1,7 +1,7 @@
 """The step for a batch that is seen once: one CG iteration, and a momentum that averages.
 
 Further iterations would fit the batch's noise, and its own loss would applaud them. So that
-loss can veto a step and raise the damping, but only the step's length can lower it.
+loss can only veto a step, and the damping follows the step's length.
 """
 
 import jax.numpy as jnp
@@ -30,7 +30,8 @@ _AT_ONCE = 0.7  # The share of the model's step that is taken before the momentu
 # The share that enters the momentum. Noise that needs most directions damped would shake it
 # loose, so it goes with the share of free directions, between these limits.
 _INTAKE, _LEAST_INTAKE, _MOST_INTAKE = 2.5, 0.15, 0.55
-_FULL_INTAKE_SPAN = 55  # Beyond this span the intake falls, so that noise is averaged away.
+_WARM_SPAN = 55  # Beyond this span steps shorten, and the intake faster, so that noise dies down.
+_RECOVERY, _LEAST_BACKOFF = 1.25, 1e-9
 
 
 def momentum_step(
@@ -46,10 +47,13 @@ def momentum_step(
     momentum, space = inputs.state.direction, inputs.settings.space
     before = inputs.state._replace(direction=None)
     z = M(downhill)
+    rate = _LATEST_SHARE / (cast(before.age, before.damping.dtype) + _HEAD_START)
+    rate = jnp.maximum(rate, 1 / _LONGEST_SPAN)
+    cooling = jnp.sqrt(jnp.minimum(_WARM_SPAN * rate, 1))
     slope, square = space.inners((downhill, z), (z, z))
     state = rarely(
         active & measures & (slope > 0),
-        lambda state: _adapt(state, inputs, blocks.unpack(z), slope, square),
+        lambda state: _adapt(state, inputs, blocks.unpack(z), slope, square, cooling),
         before,
     )
 
@@ -57,14 +61,12 @@ def momentum_step(
     usual = jnp.where(state.gradient_square > 0, state.gradient_square, slope)
     usual = 0.9 * usual + 0.1 * jnp.minimum(slope, 4 * usual)
     size = state.step_size * jnp.sqrt(_share(usual, slope))
-    size *= _share(_OVERSHOOT * state.radius, size * jnp.sqrt(square))
+    size *= _share(_OVERSHOOT * cooling * state.radius, size * jnp.sqrt(square))
+    size *= state.backoff
 
-    rate = _LATEST_SHARE / (cast(state.age, size.dtype) + _HEAD_START)
-    rate = jnp.maximum(rate, 1 / _LONGEST_SPAN)
-    intake = jnp.clip(_INTAKE * state.free_share, _LEAST_INTAKE, _MOST_INTAKE)
-    intake *= jnp.minimum(_FULL_INTAKE_SPAN * rate, 1)
+    intake = jnp.clip(_INTAKE * state.free_share, _LEAST_INTAKE, _MOST_INTAKE) * cooling**2
     faded = tree.scale(1 - rate, momentum)
-    step = blocks.unpack(tree.add_scaled(faded, (_AT_ONCE + intake) * size, z))
+    step = blocks.unpack(tree.add_scaled(faded, (_AT_ONCE * cooling + intake) * size, z))
     step = cast_like(step, inputs.params)
 
     model = inputs.model
@@ -72,6 +74,7 @@ def momentum_step(
         widen(model.value) - widen(model.loss(tree.add(inputs.params, step))), size.dtype
     )
     accepted = active & jnp.isfinite(decrease) & (decrease >= 0) & jnp.isfinite(slope * square)
+    harms = active & ~accepted & ~(jnp.abs(decrease) <= model.noise)
     predicted = size * slope * state.curvature_scale / 2
     ratio = decrease / jnp.where(predicted > 0, predicted, 1)
     state = state._replace(
@@ -80,17 +83,17 @@ def momentum_step(
         step_length=cast(accepted, size.dtype),
         accepted=accepted,
         decrease=jnp.where(accepted, decrease, 0),
-        step_size=jnp.where(accepted, state.step_size, state.step_size / 2),
+        backoff=jnp.clip(state.backoff * jnp.where(harms, 0.5, _RECOVERY), _LEAST_BACKOFF, 1),
         gradient_square=jnp.where(jnp.isfinite(usual), usual, state.gradient_square),
     )
-    slowed = tree.scale(jnp.where(active, 0.5, 1), momentum)
+    slowed = tree.scale(jnp.where(harms, 0.5, 1), momentum)
     momentum = tree.where(accepted, tree.add_scaled(faded, intake * size, z), slowed)
     state = tree.where(active, state, before)._replace(direction=momentum)
     return tree.where(accepted, step, tree.zeros_like(step)), state
 
 
 def _adapt(
-    state: AdaptiveState, inputs: StepInputs, z: Vector, slope: Array, square: Array
+    state: AdaptiveState, inputs: StepInputs, z: Vector, slope: Array, square: Array, cooling: Array
 ) -> AdaptiveState:
     """Moves the step size towards CG's own along z, and the damping towards the radius."""
     assert inputs.model.samples is not None
@@ -106,9 +109,9 @@ def _adapt(
     radius = jnp.where(first, jnp.maximum(_OF_START * norm, _OF_FIRST_STEP * length), state.radius)
     radius = jnp.maximum(radius, _OF_PARAMETERS * norm)
 
-    excess = jnp.maximum(length / radius, _LEAST_STEP_SIZE / step_size)
+    excess = jnp.maximum(length / (cooling * radius), _LEAST_STEP_SIZE / step_size)
     least = NEGLIGIBLE * curvature / square
-    damping = jnp.maximum(state.damping * jnp.clip(excess, 0.5, 4) ** 0.4, least)
+    damping = jnp.maximum(state.damping * jnp.clip(excess, 0.1, 4) ** 0.4, least)
     adapted = state._replace(damping=damping, radius=radius, step_size=step_size)
     return tree.where(
         jnp.isfinite(damping * length) & jnp.isfinite(radius) & (length > 0), adapted, state

@@ -44,8 +44,9 @@ class AdaptiveState(NamedTuple):
         repeats: How many of those in a row, up to two, met the loss that the last one left.
         loss: That loss: of the last finite batch, after its step.
         decrease: Of that loss, by that step.
-        radius: The length at which mini-batch steps aim; zero until the first.
+        radius: The length at which mini-batch steps aim at first; zero until the first.
         step_size: The mean best multiple of the preconditioned gradient.
+        backoff: A further factor, which a veto halves and other steps restore.
         gradient_square: The mean of g.Mg, in the unit `curvature_scale`.
         free_share: Of the directions, those whose curvature outweighs the damping.
         probes: How many the next three fields have learned from, int32.
@@ -69,6 +70,7 @@ class AdaptiveState(NamedTuple):
     decrease: Array
     radius: Array
     step_size: Array
+    backoff: Array
     gradient_square: Array
     free_share: Array
     probes: Array

@@ -87,7 +87,26 @@ def test_noisy_labels_are_averaged_and_not_fitted():
     params, states, _ = fit(range(599), y=noisy)
     # Fitting the 32 parameters to each batch of 64 would leave an error of 1.
     assert error(params) < 0.05
-    assert 0 < states.damping[-1] < 1e3
+    assert 0 < states.damping[-1] < 1e3 and np.median(states.backoff) == 1
+
+
+@pytest.mark.parametrize("size", [0.0, 1e3], ids=["zero", "coarse"])
+def test_losses_that_agree_by_rounding_are_not_taken_for_repeats(size):
+    x, y = X.copy(), Y.copy()
+    x[:, 0], y[:, 0] = 0, size  # An error that no batch can tell from another's.
+    states = fit(range(60), x=x, y=y, factor=float(size > 0))[1]
+    assert states.cg_iterations.max() <= 1
+
+
+def test_noise_dies_down_in_a_long_run():
+    noisy = np.tile(Y, (16, 1)) + np.random.default_rng(2).normal(size=(9600, 64)) / 10
+    start, errors = None, []
+    for first in range(0, 9600, 200):
+        data = np.tile(X, (16, 1, 1)), np.float32(noisy)
+        params, states, _ = fit(range(first, first + 200), start, *data)
+        start = params, jax.tree.map(lambda x: x[-1], states)
+        errors.append(error(params))
+    assert np.mean(errors[-8:]) < 0.5 * np.mean(errors[2:6])
 
 
 def test_a_repeated_batch_gets_newton_steps_until_it_changes():
@@ -160,8 +179,10 @@ def test_a_format_1_checkpoint_loads_and_means_the_same():
     chex.assert_trees_all_equal_shapes_and_dtypes(state, blank)
     assert len(stored) == len(jax.tree.leaves((params, state, params)))
     after = fit([41], (params, state))[0]
-    steps = (optax.tree.sub(p, params) for p in (after, restored("next", PARAMS)))
-    chex.assert_trees_all_close(*steps, rtol=1e-2, atol=1e-5)
+    # Loose enough for later tuning, but not for a basis or a momentum that is misread.
+    then = restored("next", PARAMS)
+    distance, length = (optax.tree.norm(optax.tree.sub(then, p)) for p in (after, params))
+    assert distance < 0.1 * length
 
 
 def test_other_states_are_taken_over_or_refused():
@@ -251,7 +272,7 @@ def on_devices(mode, layout):
 @pytest.mark.parametrize(
     "case", ["auto-data", "auto-model", "explicit-data", "explicit-model", "shard_map-data"]
 )
-@pytest.mark.quick_share("explicit-model", "shard_map-data")
+@pytest.mark.quick_share("shard_map-data")
 def test_same_steps_as_on_one_device(case):
     wanted = sharding.on_one_device(preconditioner="adaptive")
     chex.assert_trees_all_close(on_devices(*case.split("-")), wanted, rtol=1e-7)
