@@ -99,6 +99,14 @@ def test_bad_lanes_have_a_true_status_and_harm_no_other():
     assert np.isinf(info.standard_error[2:]).all()
 
 
+def test_an_unsymmetric_matrix_is_a_failure_even_where_cg_converges():
+    plain = 4 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)
+    for matrix in (plain + 0.1 * np.eye(N, k=1), np.linalg.cholesky(plain)):
+        _, info = estimate(matrix)
+        assert status_of(info) == Status.NONPOSITIVE_CURVATURE and np.isinf(info.standard_error)
+    assert estimate(plain + 1e-5 * np.eye(N, k=1))[1].converged
+
+
 def kernel(t):
     return jnp.exp(t[0] - SQUARES / (2 * jnp.exp(2 * t[1])))
 

@@ -113,7 +113,8 @@ def logdet(
     options = dataclasses.replace(setup.forward.options, reporting=Reporting(reporting.name))
     quiet = dataclasses.replace(setup.forward, options=options)
     y, samples = _sample(*lax.stop_gradient((setup.A, u, quiet)), -log_M, reporting)
-    value, info = _summary(samples, log_M, size, exhaustive)
+    skew = _asymmetry(u, jax.vmap(lax.stop_gradient(setup.A))(u), space)
+    value, info = _summary(samples, log_M, skew, lax.stop_gradient(quiet.rtol), size, exhaustive)
     (value, y), info = reporting.enforce(info.status, (value, y), info)
     forward = setup.derivative if adjoint else Solved.extending(quiet)
     trace = Trace(setup.A, u, y, None if exhaustive else basis, forward, setup.derivative)
@@ -159,13 +160,27 @@ def _sample(A: Staged, probes: Vector, plain: Solver, offset: Array, reporting: 
     return together(solve, slots(probes), probes)
 
 
+@functools.partial(jax.jit, static_argnames="space")
+def _asymmetry(u: Vector, Au: Vector, space: Space) -> Array:
+    """About |A - A^H| / |A| in Frobenius's norm. CG may converge although this is large."""
+    Au = space.measure(Au)
+    gram = space.gram(u, Au.scaled)
+    return jnp.sqrt(jnp.sum((gram - gram.T) ** 2) / (len(gram) * Au.square))
+
+
 @functools.partial(jax.jit, static_argnames=("size", "exhaustive"))
 def _summary(
-    samples: Sample, log_M: Array, size: int, exhaustive: bool
+    samples: Sample, log_M: Array, skew: Array, rtol: Array, size: int, exhaustive: bool
 ) -> tuple[Array, LogdetInfo]:
     # Of the statuses that CG gives, the graver have the higher codes.
-    zero_M = log_M == -jnp.inf
-    status = first_status((zero_M, Status.BAD_PRECONDITIONER), otherwise=samples.status.max())
+    zero_M, worst = log_M == -jnp.inf, samples.status.max()
+    # Inexact products look unsymmetric too, but let no probe converge far below their error.
+    allowed = jnp.clip(jnp.where(worst == 0, 4 * rtol, 1), epsilon(skew) ** 0.5, 0.02)
+    status = first_status(
+        (zero_M, Status.BAD_PRECONDITIONER),
+        ((skew > allowed) & (worst < int(Status.NONFINITE)), Status.NONPOSITIVE_CURVATURE),
+        otherwise=worst,
+    )
     values, count = jnp.where(zero_M, 0, samples.value), len(samples.value)
     value = values.mean()
     sampling = 0 if exhaustive else values.var(ddof=1) / count if count > 1 else jnp.inf
