@@ -103,3 +103,10 @@ def test_real_indefinite_matrices(name):
     b = A @ np.ones(A.shape[0])
     x, info = jaxcg.minres(A, b, rtol=1e-8, maxiter=100_000)
     assert info.converged and np.linalg.norm(b - A @ x) <= 1.001e-8 * np.linalg.norm(b)
+
+
+def test_a_singular_preconditioner_stagnates_before_the_limit():
+    A, b = with_spectrum(SIGNS * np.linspace(1, 3, N))
+    x, info = jaxcg.minres(A, b, M=np.diag(np.minimum(np.arange(N), 1.0)))
+    assert status_of(info) == Status.STAGNATED and info.iterations < 6 * N
+    assert_close(info.residual_norm, np.linalg.norm(b - A @ x))

@@ -13,6 +13,7 @@ import jax
 from jax import Array, lax
 
 from jaxcg.core import scaling, tree
+from jaxcg.core.dtypes import epsilon
 from jaxcg.core.loops import any_lane, while_loop
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured, Space
@@ -131,7 +132,9 @@ class MinimalResidual(NamedTuple):
                 r = tree.add_scaled(tree.scale(upper.reflection.sin**2, s.r), -step.along_v, new_v)
                 rr = self.space.inner(r, r)
 
-            standing = computed_once(_judge(s.standing, s.limits, rr, merit, rho), self.lone)
+            standing = computed_once(
+                _judge(s.standing, s.limits, rr, merit, rho, upper.residual), self.lone
+            )
             best = tree.where(standing.improved, x, s.best)
             event = Iteration(
                 ran=s.standing.report.status == RUNNING,
@@ -239,12 +242,16 @@ def _factor(
 
 
 @jax.jit
-def _judge(last: Standing, limits: Limits, rr: Array, merit: Array, rho: Array) -> Standing:
+def _judge(
+    last: Standing, limits: Limits, rr: Array, merit: Array, rho: Array, residual: Array
+) -> Standing:
     failure = first_status(
         (~lax.is_finite(rho), Status.NONFINITE),
         (rho < 0, Status.BAD_PRECONDITIONER),
         # x grows and gains nothing, so it is as near a least-squares answer as it will get.
         (~(merit <= 2 * last.merit) | (rho == 0), REACHED),
+        # What is left of r is hidden from the norm of a singular M, and no step would lower it.
+        (residual < epsilon(merit) * merit, REACHED),
     )
     # With such an M the step had no meaning.
     merit = lax.select(rho >= 0, merit, lax.full_like(merit, float("inf")))
