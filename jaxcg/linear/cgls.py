@@ -66,6 +66,7 @@ def cgls(
         callback: Called on the host with a `Progress` after each iteration.
         adjoint: A dict with any of "rtol", "maxiter" and "M", for derivative solves. With
             "definite": True they trust a tall A to have independent columns, which saves one.
+            Without that or damping they keep to the M of the forward solve.
         on_failure: "report", "warn", "nan" or "raise", for forward and derivative solves.
         axis_name: The `shard_map` axis, or axes, over which vectors are split. The shards of a
             matrix hold its rows, and share x.
@@ -116,26 +117,31 @@ def cgls(
 def _solvers(
     setup: Setup, damp: Array | None, is_wide: bool, is_function: bool
 ) -> tuple[Solver, Solver]:
-    def least_norm(M: Staged | None) -> Staged | None:
-        """Where there is a null space, M would move x within it."""
-        if M is None or not is_wide:
-            return M
-        if damp is None:
-            return None
-        return stage(lambda v: tree.where(damp == 0, v, M(v)), setup.operands.b)
+    def if_damped(M: Staged | None, otherwise: Staged | None) -> Staged | None:
+        """Where there is a null space, the choice of M decides where x lies within it."""
+        if damp is None or M is otherwise:
+            return otherwise
+        damped, undamped = (each or (lambda v: v) for each in (M, otherwise))
+        return stage(lambda v: tree.where(damp == 0, undamped(v), damped(v)), setup.operands.b)
 
     forward, derivative = setup.forward, setup.derivative
-    definite = derivative.options.definite or forward.M is not None or derivative.M is not None
-    options = dataclasses.replace(derivative.options, definite=definite and not is_wide)
+    is_unique = derivative.options.definite and not is_wide
+    deciding = None if is_wide else forward.M
+    options = dataclasses.replace(derivative.options, definite=is_unique)
     return (
         CglsSolver.extending(
             forward,
-            M=least_norm(forward.M),
+            M=if_damped(forward.M, deciding),
             is_wide=is_wide,
             is_ridge=damp is not None,
             checks_adjoint=is_function,
         ),
-        CglsSolver.extending(derivative, M=least_norm(derivative.M), options=options),
+        CglsSolver.extending(
+            derivative,
+            M=derivative.M if is_unique else if_damped(derivative.M, deciding),
+            options=options,
+            holds_null_space=is_unique or deciding is not None,
+        ),
     )
 
 

@@ -173,6 +173,23 @@ def test_a_preconditioner_changes_the_speed_and_not_the_answer():
     assert_close(jaxcg.cgls(A, b, M=np.diag(np.arange(1.0, 61)), rtol=1e-12)[0], exact(A, b))
 
 
+@pytest.mark.parametrize("damp", [None, 0.0, 0.5])
+@pytest.mark.parametrize("given", ["forward", "adjoint", "both"])
+@pytest.mark.quick_share("both-None")
+def test_preconditioned_gradients_with_dependent_columns(given, damp):
+    A, b, weights = with_singular_values("tall", np.linspace(0.3, 1, 7))
+    M = None if given == "adjoint" else np.diag(np.geomspace(1, 9, 20))
+    adjoint = {} if given == "forward" else {"M": np.diag(np.geomspace(9, 1, 20))}
+
+    def total(b, x0, damp):
+        damp = 0.0 if damp is None else damp
+        return jaxcg.cgls(A, b, x0, damp=damp, M=M, adjoint=adjoint, rtol=1e-12)[0] @ weights
+
+    # x is linear in b and x0 together.
+    value, (by_b, by_x0) = jax.jit(jax.value_and_grad(total, (0, 1)))(b, np.ones(20), damp)
+    assert_close(by_b @ b + by_x0.sum(), value, 1e-8)
+
+
 RANDOM = scipy.sparse.random_array((40, 15), density=0.4, rng=0, format="coo")
 SPARSE = {
     "packed": lambda values: jaxcg.sparse(RANDOM).with_values(values),

@@ -33,6 +33,7 @@ class CglsSolver(Solver):
     is_wide: bool = static(False)  # Before any damping, A has more columns than rows.
     is_ridge: bool = static(False)  # A is a stack, and the second part of b is zero.
     checks_adjoint: bool = static(False)
+    holds_null_space: bool = static(False)  # Derivatives take it to be fixed, if there is one.
 
     def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
         """Those of x and of b."""

@@ -61,7 +61,7 @@ class _Lane:
         self.forward, self.derivative = task.forward, task.derivative
         self.b, self.stack, self.damp = task.b, task.A, task.A.damp
         self.is_plain_ridge = self.forward.is_ridge and self.derivative.M is None
-        self.is_plain_ridge &= not self.derivative.options.definite
+        self.is_plain_ridge &= not self.derivative.holds_null_space
         # The stack of a wide A has `damp` as a singular value, and would divide the error in r by
         # its square. The least-norm solution for (A, damp I) begins with the same x.
         self.is_dual = self.is_plain_ridge and self.forward.is_wide
@@ -195,24 +195,24 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
 def _general_tangent(
     batch: _Batch, places: _Lane, x: Vector, db: Vector, in_A: dict[int, Any], in_x0: dict[int, Any]
 ) -> Vector:
-    # The columns of the user's matrix are known to be independent, and so the rows of its adjoint.
-    definite, is_adjoint = places.derivative.options.definite, places.stack.is_adjoint
-    has_null_space, is_solvable = is_adjoint or not definite, is_adjoint and definite
+    # A fixed null space of the user's matrix spares one term, and another for its adjoint.
+    held, is_adjoint = places.derivative.holds_null_space, places.stack.is_adjoint
+    null_space_moves, range_moves = is_adjoint or not held, not (is_adjoint and held)
 
     def adjoint(lane: _Lane, v: Vector) -> Vector:
         return lane.A.H(v)
 
     d_Ax = d_AHr = w = None
-    if in_x0 and has_null_space:
+    if in_x0 and not places.derivative.options.definite:
         w = batch.change(lambda lane, _: lane.origin(), in_x0, x)
     if in_A or w is not None:
         x = batch.map(_Lane.solution, x)
-        if in_A and has_null_space:
+        if in_A and null_space_moves:
             y, power = batch.map(
                 lambda lane, x: lane.multipliers(lane.A, tree.subtract(x, lane.origin())), x
             )
             w = _total(w, batch.shift(batch.change(adjoint, in_A, y), power))
-        if in_A and not is_solvable:
+        if in_A and range_moves:
             r, power = batch.map(_Lane.residual, x)
             d_AHr = batch.change(adjoint, in_A, r), power
         d_Ax = batch.change(lambda lane, x: lane.A(x), in_A, x, w)
