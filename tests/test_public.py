@@ -43,8 +43,8 @@ def test_types_keep_their_fields():
 
     expected = {
         "AdaptiveState": "count damping curvature_scale direction cg_iterations reduction_ratio "
-        "step_length accepted damping_setting age repeats loss decrease radius step_size "
-        "backoff gradient_square free_share probes squares bases grams",
+        "step_length accepted damping_setting age repeats loss decrease radius linear "
+        "step_size backoff gradient_square free_share probes squares bases grams",
         "HessianFreeState": "count damping curvature_scale direction cg_iterations "
         "reduction_ratio step_length accepted",
         "History": "residual_norm value grad_norm alpha beta x",

@@ -22,7 +22,7 @@ from jaxcg.training.step import StepInputs, first_scale, newton_step, steepest_d
 
 _REPEATS = 2  # One loss can meet the last by chance.
 _AGREEMENT = 1e-4  # Of two losses, as a share of the last decrease.
-_MARGIN = 100  # Of that decrease over all that is allowed.
+_MARGIN = 1000  # Of that decrease over their difference, or their last place.
 _MEASURING_PERIODS = {32: 2, 96: 4, 384: 8, 1536: 16}  # Steps between two measurements.
 _ITERATIONS_PER_PROBE = 4
 # By default CG stops at an iteration that gains less than the mean of those before it.
@@ -44,7 +44,8 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     gap, allowed = jnp.abs(value - before.loss), _AGREEMENT * before.decrease + 4 * model.noise
     met = (before.age > 0) & (gap <= allowed)
     # Losses that are coarse, or zero, agree by chance: they are no evidence either way.
-    telling = cast(before.decrease > _MARGIN * allowed, before.repeats.dtype)
+    resolution = jnp.maximum(gap, float(jnp.finfo(model.value.dtype).eps) * jnp.abs(value))
+    telling = cast(before.decrease > _MARGIN * resolution, before.repeats.dtype)
     repeats = jnp.where(met, jnp.minimum(before.repeats + telling, _REPEATS), 0)
     exact = repeats == _REPEATS
     measures = before.age % period_at(before.age, _MEASURING_PERIODS) == 0

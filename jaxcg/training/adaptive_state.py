@@ -19,6 +19,7 @@ from jaxcg.training.factors import Factors, empty_factors
 from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 _COUNTS = "count", "cg_iterations", "age", "repeats", "probes"
+_FLAGS = "accepted", "linear"
 
 
 def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
@@ -27,7 +28,7 @@ def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
     if jax.tree.leaves(plain.direction):
         factors = _empty(plain.direction, memory_budget)
     else:  # To `optax.tree.map_params`, a leaf stands for any subtree.
-        factors = Factors(*(jnp.zeros((), np.int32) for _ in Factors._fields))
+        factors = Factors._make(jnp.zeros((), np.int32) for _ in Factors._fields)
     # Each field is an array of its own, so that the state can be donated.
     return AdaptiveState(
         *plain._replace(direction=jax.tree.map(jnp.zeros_like, widen(plain.direction))),
@@ -37,6 +38,7 @@ def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
         loss=jnp.zeros((), dtype),
         decrease=jnp.zeros((), dtype),
         radius=jnp.zeros((), dtype),
+        linear=jnp.zeros((), bool),
         step_size=jnp.ones((), dtype),
         backoff=jnp.ones((), dtype),
         gradient_square=jnp.zeros((), dtype),
@@ -58,7 +60,7 @@ def as_adaptive_state(state: Any, params: Vector, damping: Any, space: Space) ->
     checks.check_like(state.direction, "state.direction", params, "params")
     dtype = scalar_dtype(params)
     scalars = {
-        name: cast(x, np.int32 if name in _COUNTS else bool if name == "accepted" else dtype)
+        name: cast(x, np.int32 if name in _COUNTS else bool if name in _FLAGS else dtype)
         for name, x in state._asdict().items()
         if name not in ("direction", "squares", "bases", "grams")
     }

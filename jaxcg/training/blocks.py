@@ -76,7 +76,7 @@ class Blocks:
 
         leaves, structure = jax.tree.flatten(self.like)
         flat = self.packing.unpack(list(packed))
-        return structure.unflatten(map(shaped, range(len(leaves)), flat, leaves))
+        return jax.tree.unflatten(structure, map(shaped, range(len(leaves)), flat, leaves))
 
     def product(self, function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         return lambda packed: self.pack(function(self.unpack(packed)))

@@ -5,7 +5,7 @@ loss can only veto a step, and the damping follows the step's length.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, cast_like, widen
@@ -13,6 +13,7 @@ from jaxcg.core.loops import rarely
 from jaxcg.core.records import Vector
 from jaxcg.operators.products import Product
 from jaxcg.training.blocks import Blocks
+from jaxcg.training.factors import period_at
 from jaxcg.training.safeguards import NEGLIGIBLE
 from jaxcg.training.state import AdaptiveState
 from jaxcg.training.step import StepInputs
@@ -31,6 +32,9 @@ _AT_ONCE = 0.7  # The share of the model's step that is taken before the momentu
 # loose, so it goes with the share of free directions, between these limits.
 _INTAKE, _LEAST_INTAKE, _MOST_INTAKE = 2.5, 0.15, 0.55
 _WARM_SPAN = 55  # Beyond this span steps shorten, and the intake faster, so that noise dies down.
+_LINEAR = 2e-3  # The radius grows to the length at which the model would bend this little,
+_MOST_GROWTH = 100  # by at most this factor in a test.
+_TESTING_PERIODS = {4: 16, 64: 64}
 _RECOVERY, _LEAST_BACKOFF = 1.25, 1e-9
 
 
@@ -64,7 +68,10 @@ def momentum_step(
     size *= _share(_OVERSHOOT * cooling * state.radius, size * jnp.sqrt(square))
     size *= state.backoff
 
-    intake = jnp.clip(_INTAKE * state.free_share, _LEAST_INTAKE, _MOST_INTAKE) * cooling**2
+    intake = jnp.clip(_INTAKE * state.free_share, _LEAST_INTAKE, _MOST_INTAKE)
+    # No radius holds the noise of a linear model, whose step size falls as that noise grows.
+    intake = jnp.where(state.linear, jnp.minimum(intake, _AT_ONCE * state.step_size), intake)
+    intake *= cooling**2
     faded = tree.scale(1 - rate, momentum)
     step = blocks.unpack(tree.add_scaled(faded, (_AT_ONCE * cooling + intake) * size, z))
     step = cast_like(step, inputs.params)
@@ -96,8 +103,9 @@ def _adapt(
     state: AdaptiveState, inputs: StepInputs, z: Vector, slope: Array, square: Array, cooling: Array
 ) -> AdaptiveState:
     """Moves the step size towards CG's own along z, and the damping towards the radius."""
-    assert inputs.model.samples is not None
-    curvature = jnp.abs(inputs.model.samples.along(z)) / state.curvature_scale
+    samples = inputs.model.samples
+    assert samples is not None
+    curvature = jnp.abs(samples.along(z)) / state.curvature_scale
     curvature += state.damping * square
     first, best = state.radius == 0, slope / curvature
     change = jnp.clip(best / state.step_size, 1 / 16, 16)
@@ -109,10 +117,21 @@ def _adapt(
     radius = jnp.where(first, jnp.maximum(_OF_START * norm, _OF_FIRST_STEP * length), state.radius)
     radius = jnp.maximum(radius, _OF_PARAMETERS * norm)
 
+    def test_linearity(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        reach = jnp.minimum(length, radius)
+        bend = samples.bend(tree.scale(reach * lax.rsqrt(square), z))
+        linear, growth = bend < _LINEAR, jnp.minimum(_LINEAR / bend, _MOST_GROWTH)
+        return jnp.where(linear, jnp.maximum(radius, growth * reach), radius), linear
+
+    tests = (state.age % period_at(state.age, _TESTING_PERIODS) == 0) & (
+        4 * length > cooling * radius
+    )
+    radius, linear = rarely(tests, test_linearity, (radius, state.linear))
+
     excess = jnp.maximum(length / (cooling * radius), _LEAST_STEP_SIZE / step_size)
     least = NEGLIGIBLE * curvature / square
     damping = jnp.maximum(state.damping * jnp.clip(excess, 0.1, 4) ** 0.4, least)
-    adapted = state._replace(damping=damping, radius=radius, step_size=step_size)
+    adapted = state._replace(damping=damping, radius=radius, linear=linear, step_size=step_size)
     return tree.where(
         jnp.isfinite(damping * length) & jnp.isfinite(radius) & (length > 0), adapted, state
     )

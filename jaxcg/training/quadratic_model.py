@@ -44,13 +44,16 @@ def quadratic_model(losses: Losses, params: Vector, sampled_in: Space | None) ->
         else:
             value = losses.judge(params)
     curvature = stage(lambda v: conform(quadratic.product(conform(v, params)), v), wide)
+    samples = None
+    if sampled_in is not None:
+        samples = stage_samples(losses.model_fn or losses.judge, quadratic, params, sampled_in)
     return QuadraticModel(
         loss=without_checks(losses.judge, params),
         value=value,
         noise=_ROUNDINGS * (noise + cast(_last_place(value), dtype)),
         gradient=conform(gradient, wide) if is_complex(params) else None,
         curvature=without_checks(curvature, wide),
-        samples=None if sampled_in is None else stage_samples(quadratic, params, sampled_in),
+        samples=samples,
     )
 
 

@@ -1,6 +1,6 @@
-"""Two measurements of the curvature G, each for half the price of a Gauss-Newton product."""
+"""Measurements of the curvature G, each for about half the price of a Gauss-Newton product."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, is_complex, scalar_dtype, widen
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import axes_of, vary, varying_axes
@@ -22,6 +23,7 @@ from jaxcg.training.losses import without_checks
 @record
 class Samples:
     along: Staged  # From v to v.Gv.
+    bend: Staged  # From a step to its relative departure from the model that G belongs to.
     draw: Staged
     squared: bool = static()  # A Hessian has no root at hand, so its probes measure its square.
     axes: frozenset[Hashable] = static()  # Along these, each shard trains a model of its own.
@@ -34,7 +36,10 @@ class Samples:
         return jnp.sqrt(moment) if self.squared else moment
 
 
-def stage_samples(quadratic: Quadratic, params: Vector, space: Space) -> Samples:
+def stage_samples(
+    function: Callable[[Vector], Any], quadratic: Quadratic, params: Vector, space: Space
+) -> Samples:
+    """`function` is the model of a Gauss-Newton `quadratic`, or the loss of a Hessian's."""
     wide, dtype = widen(params), scalar_dtype(params)
     if quadratic.parts is None:
         like, H = params, quadratic.product
@@ -43,9 +48,21 @@ def stage_samples(quadratic: Quadratic, params: Vector, space: Space) -> Samples
         like, (backward, H, forward) = quadratic.outputs, quadratic.parts
         space = Space.over(sorted(axes_of(like) - axes_of(quadratic.value), key=str))
 
-    def along(v: Vector) -> Array:
-        change = forward(conform(v, params))
+    def square(change: Any) -> Array:
         return cast(space.inner(widen(change), widen(H(change))), dtype)
+
+    def along(v: Vector) -> Array:
+        return square(forward(conform(v, params)))
+
+    def bend(step: Vector) -> Array:
+        step = conform(step, params)
+        there, change = function(tree.add(params, step)), forward(step)
+        if quadratic.parts is None:
+            slope = space.inner(widen(quadratic.gradient), widen(step))
+            return jnp.abs((cast(there - quadratic.value, dtype) - square(change) / 2) / slope - 1)
+        error = tree.subtract(tree.subtract(there, like), change)
+        error = jax.tree.map(lambda e, y: jnp.where(jnp.isinf(y), 0, e), error, like)  # Masked.
+        return jnp.sqrt(jnp.abs(square(error) / square(change)))
 
     def draw(arguments: tuple[Array, Array]) -> Vector:
         seed, unit = arguments
@@ -61,6 +78,7 @@ def stage_samples(quadratic: Quadratic, params: Vector, space: Space) -> Samples
     arguments = tuple(vary(jnp.zeros((), kind), axes) for kind in (np.int32, dtype))
     return Samples(
         along=without_checks(stage(along, wide), wide),
+        bend=without_checks(stage(bend, wide), wide),
         draw=without_checks(stage(draw, arguments), arguments),
         squared=quadratic.parts is None,
         axes=axes,
@@ -81,10 +99,13 @@ def _signs(seed: Array, like: Any, axes: tuple[Hashable, ...]) -> Any:
 
     def numbers(x: Array) -> Array:
         nonlocal drawn
-        first, size = drawn, x.size
+        first, size = jnp.asarray(drawn), x.size
         for axis in (axis for axis in axes if axis in varying_axes(x)):
-            first, size = first + size * lax.axis_index(axis), size * lax.axis_size(axis)
+            first, size = (
+                first + size * cast(lax.axis_index(axis), first.dtype),
+                size * lax.axis_size(axis),
+            )
         drawn += size
-        return entry_numbers(x) + cast(jnp.asarray(first), np.uint32)
+        return entry_numbers(x) + cast(first, np.uint32)
 
-    return signs_like(key, like, structure.unflatten(map(numbers, leaves)), ())
+    return signs_like(key, like, jax.tree.unflatten(structure, map(numbers, leaves)), ())

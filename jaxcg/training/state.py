@@ -45,6 +45,7 @@ class AdaptiveState(NamedTuple):
         loss: That loss: of the last finite batch, after its step.
         decrease: Of that loss, by that step.
         radius: The length at which mini-batch steps aim at first; zero until the first.
+        linear: Whether the model was linear over the last step that was tested, bool.
         step_size: The mean best multiple of the preconditioned gradient.
         backoff: A further factor, which a veto halves and other steps restore.
         gradient_square: The mean of g.Mg, in the unit `curvature_scale`.
@@ -69,6 +70,7 @@ class AdaptiveState(NamedTuple):
     loss: Array
     decrease: Array
     radius: Array
+    linear: Array
     step_size: Array
     backoff: Array
     gradient_square: Array

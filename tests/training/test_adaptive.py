@@ -234,6 +234,15 @@ def test_complex_regressions_from_zero_in_lanes_of_which_one_is_bad():
     np.testing.assert_allclose(found, [w, 0 * w, w], atol=1e-3)
 
 
+@pytest.mark.parametrize("features", [10, 100])
+@pytest.mark.quick_share("100")
+def test_a_linear_model_goes_far_from_its_start_even_on_small_batches(features):
+    rng, scales = np.random.default_rng(0), np.geomspace(1, 1e-2, features)
+    x, w = rng.normal(size=(3000, 16, features)) * scales, rng.normal(size=features) / scales
+    found = jax.jit(regression)(x, x @ w[:, None])[:, 0]
+    assert np.linalg.norm(found - w) < 1e-2 * np.linalg.norm(w)
+
+
 @pytest.mark.thorough
 def test_mixed_dtypes_are_kept(strict):
     dtypes = {"half": "bfloat16", "single": "float32", "complex": "complex64"}

@@ -116,7 +116,7 @@ def test_samples_measure_the_gauss_newton_matrix():
     @jax.jit
     def measured(x):
         quadratic = gauss_newton(lambda x: J @ x, lambda y: weights @ y**2 / 2, x)
-        samples = stage_samples(quadratic, x, Space())
+        samples = stage_samples(lambda x: J @ x, quadratic, x, Space())
         seeds = jnp.arange(20_000, dtype="int32")
         return samples.along(v), jax.vmap(samples.probe, (0, None))(seeds, jnp.float64(4))
 
