@@ -23,7 +23,7 @@ from jaxcg.training.step import StepInputs, first_scale, newton_step, steepest_d
 _REPEATS = 2  # One loss can meet the last by chance.
 _AGREEMENT = 1e-4  # Of two losses, as a share of the last decrease.
 _MARGIN = 1000  # Of that decrease over their difference, or their last place.
-_MEASURING_PERIODS = {32: 2, 96: 4, 384: 8, 1536: 16}  # Steps between two measurements.
+_MEASURING_PERIODS = {16: 2, 64: 4, 256: 8, 768: 16}  # Steps between two measurements.
 _ITERATIONS_PER_PROBE = 4
 # By default CG stops at an iteration that gains less than the mean of those before it.
 _PATIENCE = Patience(window=2, haste=10)
