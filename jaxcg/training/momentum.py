@@ -121,11 +121,12 @@ def _adapt(
         reach = jnp.minimum(length, radius)
         bend = samples.bend(tree.scale(reach * lax.rsqrt(square), z))
         linear, growth = bend < _LINEAR, jnp.minimum(_LINEAR / bend, _MOST_GROWTH)
-        return jnp.where(linear, jnp.maximum(radius, growth * reach), radius), linear
+        # A network seems linear while its last layer is near zero, so growth is only on loan.
+        usual = jnp.where(state.linear, jnp.minimum(radius, _OF_START * norm), radius)
+        return jnp.where(linear, jnp.maximum(radius, growth * reach), usual), linear
 
-    tests = (state.age % period_at(state.age, _TESTING_PERIODS) == 0) & (
-        4 * length > cooling * radius
-    )
+    due = state.age % period_at(state.age, _TESTING_PERIODS) == 0
+    tests = state.linear | (due & (4 * length > cooling * radius))
     radius, linear = rarely(tests, test_linearity, (radius, state.linear))
 
     excess = jnp.maximum(length / (cooling * radius), _LEAST_STEP_SIZE / step_size)

@@ -98,6 +98,13 @@ def test_losses_that_agree_by_rounding_are_not_taken_for_repeats(size):
     assert states.cg_iterations.max() <= 1
 
 
+def test_a_last_layer_of_zeros_does_not_pass_for_a_linear_model():
+    params = {**PARAMS, "out": 0 * PARAMS["out"]}
+    params, states, _ = fit(range(300), (params, ADAPTIVE.init(params)))
+    assert states.linear[0] and not states.linear[50:].any()
+    assert states.radius[-1] < 0.05 * optax.tree.norm(params) and error(params) < 1e-3
+
+
 def test_noise_dies_down_in_a_long_run():
     noisy = np.tile(Y, (16, 1)) + np.random.default_rng(2).normal(size=(9600, 64)) / 10
     start, errors = None, []
