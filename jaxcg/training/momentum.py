@@ -93,7 +93,8 @@ def momentum_step(
         backoff=jnp.clip(state.backoff * jnp.where(harms, 0.5, _RECOVERY), _LEAST_BACKOFF, 1),
         gradient_square=jnp.where(jnp.isfinite(usual), usual, state.gradient_square),
     )
-    slowed = tree.scale(jnp.where(harms, 0.5, 1), momentum)
+    # Halved along with the step, a momentum that points uphill would earn veto after veto.
+    slowed = tree.scale(jnp.where(harms, jnp.where(before.backoff > 0.5, 0.5, 0), 1), momentum)
     momentum = tree.where(accepted, tree.add_scaled(faded, intake * size, z), slowed)
     state = tree.where(active, state, before)._replace(direction=momentum)
     return tree.where(accepted, step, tree.zeros_like(step)), state

@@ -259,7 +259,8 @@ def test_mixed_dtypes_are_kept(strict):
     def loss_fn(outputs):
         return sum(jnp.sum(jnp.abs(y - 2).astype("float32") ** 2) for y in outputs.values())
 
-    end, _, _ = train(ADAPTIVE, params, 20, model_fn=lambda p: p, loss_fn=loss_fn)
+    end, states, _ = train(ADAPTIVE, params, 30, model_fn=lambda p: p, loss_fn=loss_fn)
+    assert states.accepted[1:5].any()  # The first step overshoots, and its momentum is dropped.
     chex.assert_trees_all_equal_dtypes(end, params)
     for leaf in end.values():
         np.testing.assert_allclose(np.asarray(leaf, complex), 2, rtol=1e-2)
