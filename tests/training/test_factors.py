@@ -4,7 +4,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 from jaxcg.core.space import Space
@@ -98,7 +97,7 @@ def test_dense_sides_keep_to_the_memory_budget():
 
         shapes = (50_000, 64), (300, 200)
         factors = jax.eval_shape(made, [jax.ShapeDtypeStruct(s, "float32") for s in shapes])
-        assert 4 * optax.tree.size((factors.bases, factors.grams)) <= budget
+        assert 4 * sum(x.size for x in jax.tree.leaves((factors.bases, factors.grams))) <= budget
         return [x.shape[1] for x in jax.tree.leaves(factors.bases)]
 
     assert [dense_sides(budget) for budget in (0, 400_000, 2**28)] == [
