@@ -67,8 +67,8 @@ class Setup(NamedTuple):
     def A(self) -> Staged:
         return self.operands.products["A"]
 
-    def solve_by(self, kind: type[Solver]) -> tuple[Vector, LinearInfo]:
-        forward, derivative = kind.extending(self.forward), kind.extending(self.derivative)
+    def solve_by(self, kind: type[Solver], **fields: Any) -> tuple[Vector, LinearInfo]:
+        forward, derivative = (kind.extending(s, **fields) for s in (self.forward, self.derivative))
         x, info = implicit_solve(self.A, self.operands.b, forward, derivative)
         return self.operands.narrow(x), info
 

@@ -13,6 +13,8 @@ from jax import Array
 
 from jaxcg.core import tree
 from jaxcg.core.records import Vector
+from jaxcg.core.sharding import axes_of
+from jaxcg.core.space import Space
 from jaxcg.operators.products import Product
 from jaxcg.operators.transposition import MISSING_RULE, by_rule, can_run, transposed
 
@@ -26,6 +28,11 @@ class Quadratic(NamedTuple):
     outputs: Any = None  # Of the model, for Gauss-Newton.
     output_gradient: Any = None
     parts: tuple[Product, Product, Product] | None = None  # J^H, H and J.
+
+    @property
+    def output_space(self) -> Space:
+        """The outputs are split over the `shard_map` axes that the loss sums over."""
+        return Space.over(sorted(axes_of(self.outputs) - axes_of(self.value), key=str))
 
 
 def uphill(fun: Callable[[Vector], tuple[Array, Any]], x: Vector) -> tuple[Vector, Any]:

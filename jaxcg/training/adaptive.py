@@ -53,7 +53,12 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     factors = _probed(inputs, blocks, scale, jnp.where(valid & (exact | measures), wanted, 0))
 
     assert model.samples is not None
-    share = functools.partial(free_share, factors, model.samples.curvature, before.damping, space)
+    curvature = model.samples.curvature
+    share = rarely(
+        valid & measures,
+        lambda _: free_share(factors, curvature, before.damping, space),
+        before.free_share,
+    )
 
     # A Newton step is no momentum: it would be taken again and again.
     stale, direction = valid & ~exact & (before.repeats == _REPEATS), blocks.pack(before.direction)
@@ -61,7 +66,7 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     state = before._replace(
         curvature_scale=jnp.where(valid, scale, before.curvature_scale),
         direction=direction,
-        free_share=rarely(valid & measures, lambda _: share(), before.free_share),
+        free_share=share,
         cg_iterations=jnp.zeros_like(before.cg_iterations),
         reduction_ratio=jnp.zeros_like(value),
         step_length=jnp.zeros_like(value),
@@ -70,7 +75,7 @@ def take_adaptive_step(inputs: StepInputs, layouts_known: bool) -> tuple[Vector,
     )
     inputs = inputs._replace(state=state)
 
-    M = inverse(factors, model.samples.curvature, state.damping, blocks, space)
+    M = inverse(factors, curvature, state.damping, blocks, space)
 
     def on_same_batch(_: Any) -> tuple[Vector, AdaptiveState]:
         step, new, decrease = newton_step(

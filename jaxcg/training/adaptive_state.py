@@ -23,7 +23,7 @@ _FLAGS = "accepted", "linear"
 
 
 def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
-    """The state that goes on from a plain one, with nothing known of the curvature's shape."""
+    """A new plain state, with the further fields of one that has learned nothing yet."""
     dtype = plain.damping.dtype
     if jax.tree.leaves(plain.direction):
         factors = _empty(plain.direction, memory_budget)
@@ -31,7 +31,7 @@ def unlearned(plain: HessianFreeState, memory_budget: int) -> AdaptiveState:
         factors = Factors._make(jnp.zeros((), np.int32) for _ in Factors._fields)
     # Each field is an array of its own, so that the state can be donated.
     return AdaptiveState(
-        *plain._replace(direction=jax.tree.map(jnp.zeros_like, widen(plain.direction))),
+        *plain._replace(direction=widen(plain.direction)),
         damping_setting=jnp.array(plain.damping),
         age=jnp.zeros((), np.int32),
         repeats=jnp.zeros((), np.int32),

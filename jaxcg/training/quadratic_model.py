@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcg.core.dtypes import cast, is_complex, scalar_dtype, widen
 from jaxcg.core.records import Vector
-from jaxcg.core.sharding import axes_of
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.operators.curvature import Quadratic, gauss_newton, hessian, value_and_gradient
@@ -65,9 +64,8 @@ def _noise_from_outputs(quadratic: Quadratic) -> Array:
         change = _last_place(finite) * jnp.abs(widen(slope))
         return jnp.where(jnp.isfinite(change), change, 0)
 
-    batch_axes = axes_of(quadratic.outputs) - axes_of(quadratic.value)
     effects = jax.tree.map(effect, quadratic.outputs, quadratic.output_gradient)
-    return Space.over(sorted(batch_axes, key=str)).norm(effects)
+    return quadratic.output_space.norm(effects)
 
 
 def _last_place(x: Array) -> Array:

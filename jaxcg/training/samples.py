@@ -46,7 +46,7 @@ def stage_samples(
         backward = forward = lambda v: v
     else:
         like, (backward, H, forward) = quadratic.outputs, quadratic.parts
-        space = Space.over(sorted(axes_of(like) - axes_of(quadratic.value), key=str))
+        space = quadratic.output_space
 
     def square(change: Any) -> Array:
         return cast(space.inner(widen(change), widen(H(change))), dtype)

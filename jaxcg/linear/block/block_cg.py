@@ -24,7 +24,6 @@ from jaxcg.linear.engine.hooks import Extension
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.engine.system import System
 from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, set_up
-from jaxcg.linear.transforms.primitive import implicit_solve
 from jaxcg.operators.products import Product, is_matrix
 
 
@@ -102,13 +101,7 @@ def block_cg(
             on_failure=on_failure,
             axis_name=axis_name,
         )
-        setup = set_up(A, b, x0, keywords, "a column of B")
-        forward, derivative = (
-            _BlockSolver.extending(solver, lane=lane)
-            for solver in (setup.forward, setup.derivative)
-        )
-        x, info = implicit_solve(setup.A, setup.operands.b, forward, derivative)
-        return setup.operands.narrow(x), info
+        return set_up(A, b, x0, keywords, "a column of B").solve_by(_BlockSolver, lane=lane)
 
     X, info = together(solve, count, *jax.tree.map(_as_rows, (B, X0)), each)
     return jax.tree.map(_as_columns, X, B), info
