@@ -66,20 +66,29 @@ def hessian(fun: Callable[[Vector], Array], x: Vector) -> Quadratic:
     def gradient_at(x: Vector) -> tuple[Vector, Array]:
         return value_and_gradient(fun, x)[::-1]
 
+    refusal = (
+        "JAX cannot differentiate the loss twice, as when the rule of a custom_vjp holds a "
+        "callback or a while_loop. Gauss-Newton needs only first derivatives of its model, "
+        "so move that part there."
+    )
+    gradient, value, product = linearize_in_any_mode(gradient_at, x, refusal)
+    return Quadratic(value, gradient, product)
+
+
+def linearize_in_any_mode(
+    gradient: Callable[[Vector], tuple[Vector, Any]], x: Vector, refusal: str
+) -> tuple[Vector, Any, Product]:
+    """`linearize_gradient`, or the same by forward mode, or else a TypeError."""
     cause = None
     for linearize in (linearize_gradient, _linearize_forward):
         try:
-            gradient, value, product = linearize(gradient_at, x)
+            result, outputs, product = linearize(gradient, x)
         except MISSING_RULE as error:
             cause = error
             continue
         if can_run(product, x):
-            return Quadratic(value, gradient, product)
-    raise TypeError(
-        "JAX cannot differentiate the loss twice, as when the rule of a custom_vjp holds a "
-        "callback or a while_loop. Gauss-Newton needs only first derivatives of its model, "
-        "so move that part there."
-    ) from cause
+            return result, outputs, product
+    raise TypeError(refusal) from cause
 
 
 def _linearize_forward(

@@ -21,6 +21,7 @@ from jaxcg.operators.products import Product, conform
 # What JAX raises for an operation that lacks the mode asked of it.
 MISSING_RULE = AssertionError, NotImplementedError, TypeError, ValueError
 _MOST_ENTRIES = 2**26  # Of a Jacobian that is formed as a matrix.
+_BATCH = 32
 
 
 def can_run(function: Callable[[Any], Any], like: Any) -> bool:
@@ -38,7 +39,7 @@ def transposed(linear: Product, like: Vector, image: Vector) -> Product:
     for means in (by_rule, _by_reverse_mode):
         if can_run(candidate := means(linear, like), image):
             return candidate
-    return by_rule(_as_matrix(linear, like, image), like)
+    return by_rule(from_columns(columns_of(linear, like, image)), like)
 
 
 def by_rule(linear: Product, like: Vector) -> Product:
@@ -56,18 +57,15 @@ def _by_reverse_mode(linear: Product, like: Vector) -> Product:
     return lambda u: jax.vjp(linear, jax.tree.map(near_zero, like))[1](u)[0]
 
 
-def _as_matrix(linear: Product, like: Vector, image: Vector) -> Product:
-    """`linear`, from one call for each real coordinate of its argument."""
-
-    def coordinates(v: Vector) -> tuple[Array, Callable[[Array], Any]]:
-        return ravel_pytree(jax.tree.map(lambda x: (x.real, x.imag) if is_complex(x) else x, v))
+def columns_of(linear: Product, like: Vector, image: Vector) -> Vector:
+    """The stacked images of each real coordinate of a vector like `like`."""
 
     def column(index: Array) -> Vector:
         parts = unravel(jax.nn.one_hot(index, flat.size, dtype=flat.dtype))
         unit = jax.tree.map(lambda x, p: lax.complex(*p) if is_complex(x) else p, like, parts)
         return linear(conform(unit, like))
 
-    flat, unravel = coordinates(like)
+    flat, unravel = _coordinates(like)
     entries = flat.size * sum(y.size for y in jax.tree.leaves(image))
     if isinstance(entries, int) and entries > _MOST_ENTRIES:
         raise TypeError(
@@ -75,5 +73,19 @@ def _as_matrix(linear: Product, like: Vector, image: Vector) -> Product:
             f"callback, so its Jacobian must be formed, and {entries} entries are too many. "
             "Use lax.scan for the loop, or fewer outputs at a time."
         )
-    columns = lax.map(column, jnp.arange(flat.size))
-    return lambda v: stacks.combine(coordinates(v)[0], columns)
+    indices = jnp.arange(flat.size)
+
+    def in_batches(indices: Array) -> Vector:
+        # The columns of a batch share the work that does not depend on them.
+        return lax.map(column, indices, batch_size=_BATCH)
+
+    few = isinstance(entries, int) and entries <= _MOST_ENTRIES // 64
+    return in_batches(indices) if few and can_run(in_batches, indices) else lax.map(column, indices)
+
+
+def from_columns(columns: Vector) -> Product:
+    return lambda v: stacks.combine(_coordinates(v)[0], columns)
+
+
+def _coordinates(v: Vector) -> tuple[Array, Callable[[Array], Any]]:
+    return ravel_pytree(jax.tree.map(lambda x: (x.real, x.imag) if is_complex(x) else x, v))

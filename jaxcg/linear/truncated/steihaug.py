@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -108,6 +108,7 @@ class ModelStep(NamedTuple):
     iterations: Array  # With a radius or `escape`, also the number of finite products.
     length: Array  # Of x, in the norm of M's inverse.
     decrease: Array  # Of the model.
+    extension_states: Sequence[Any] = ()
 
 
 def model_step(
@@ -129,10 +130,10 @@ def model_step(
     target = jnp.square(jnp.maximum(rtol, epsilon(b))) * residual.square
     states = tuple(extension.init(zero, residual.norm) for extension in method.extensions)
     limits = Limits(target, residual.square, jnp.asarray(maxiter))
-    x, report, (path, *_) = method.cycle(zero, residual, limits, jnp.int32(0), states)
+    x, report, (path, *others) = method.cycle(zero, residual, limits, jnp.int32(0), states)
     status = first_status(
         (report.status == REACHED, Status.CONVERGED),
         (report.status == REBOUNDED, Status.STAGNATED),
         otherwise=report.status,
     )
-    return ModelStep(x, status, report.iterations, length=path.length, decrease=path.decrease)
+    return ModelStep(x, status, report.iterations, path.length, path.decrease, others)

@@ -18,7 +18,7 @@ from jaxcg.core.dtypes import cast, widen
 from jaxcg.core.jaxprs import operations
 from jaxcg.core.records import Vector
 from jaxcg.core.staging import Staged, stage
-from jaxcg.minimize.engine.inspection import effects_named, is_inexact
+from jaxcg.minimize.engine.inspection import effects_named, inexact_leaves, is_inexact
 
 Axes = tuple[Hashable, ...]
 
@@ -41,7 +41,7 @@ def joined_axes(function: Staged, x: Vector) -> Axes:
     """The axes of the collectives that a change of x passes through on its way to the result."""
     if not collectives(function):
         return ()
-    plain = stage(lambda x: [r for r in jax.tree.leaves(function(x)[0]) if is_inexact(r)], x)
+    plain = stage(lambda x: inexact_leaves(function(x)[0]), x)
     # Forward mode repeats each collective that x reaches, and reverse mode each that reaches the
     # result. Neither is enough: one also counts those of aux, the other what is recomputed.
     forward = stage(lambda x, dx: jax.jvp(plain, (x,), (dx,)), x, x)

@@ -19,13 +19,15 @@ from jaxcg.core.staging import Staged, stage
 from jaxcg.core.status import Status, is_status
 from jaxcg.linear.engine.solver import Options, Solver
 from jaxcg.linear.keywords import ADJOINT_KEYS, vouches
+from jaxcg.minimize.engine.bounds import as_box, shaped_as
+from jaxcg.minimize.engine.box import Box
 from jaxcg.minimize.engine.coupling import least_over
 from jaxcg.minimize.engine.evaluation import Evaluation, Objective
 from jaxcg.minimize.engine.inspection import effects_named
 from jaxcg.minimize.engine.method import DirectionRule, StepLength
-from jaxcg.minimize.engine.outer_loop import Run, minimize
+from jaxcg.minimize.engine.outer_loop import Minimum, Run, minimize
 from jaxcg.minimize.engine.problem import Problem
-from jaxcg.minimize.engine.stationarity import HessianSolve, with_derivative
+from jaxcg.minimize.engine.stationarity import ActiveSet, HessianSolve, with_derivative
 
 DEFAULT_MAXITER = 10_000
 
@@ -35,6 +37,8 @@ class Keywords(NamedTuple):
 
     gtol: Any
     maxiter: Any
+    max_evaluations: Any
+    bounds: Any
     has_aux: bool
     history: bool | str
     callback: Callback | None
@@ -49,6 +53,8 @@ class Settings(NamedTuple):
     problem: Problem
     gtol: Any
     maxiter: Any
+    max_evaluations: Any
+    box: Box | None
     reporting: Reporting
     adjoint: Mapping[str, Any]
 
@@ -71,7 +77,9 @@ def check(
     gtol = checks.as_tolerance(keywords.gtol, "gtol", scalar_dtype(x0))
     maxiter = checks.as_limit(keywords.maxiter, "maxiter", DEFAULT_MAXITER)
     space = Space.over(keywords.axis_name)
-    problem = Problem.of(fun, fun_name, x0, args, keywords.has_aux, space, (gtol, maxiter))
+    budget, box = _as_budget(keywords.max_evaluations), as_box(keywords.bounds, x0)
+    limits = gtol, maxiter, budget, box
+    problem = Problem.of(fun, fun_name, x0, args, keywords.has_aux, space, limits)
     reporting = Reporting.of(
         name, keywords.history, keywords.callback, keywords.on_failure, maxiter, DEFAULT_MAXITER
     )
@@ -79,9 +87,20 @@ def check(
         problem=problem,
         gtol=least_over(problem.joined, gtol),
         maxiter=least_over(problem.joined, maxiter),
+        max_evaluations=None if budget is None else least_over(problem.joined, budget),
+        box=box and shaped_as(box, problem.start, problem.joined),
         reporting=reporting,
         adjoint=checks.as_options(keywords.adjoint, "adjoint", ADJOINT_KEYS),
     )
+
+
+def _as_budget(max_evaluations: Any) -> Any:
+    if max_evaluations is None:
+        return None
+    budget = checks.as_limit(max_evaluations, "max_evaluations", 0)
+    if not checks.is_traced(budget) and budget < 1:
+        raise ValueError(f"max_evaluations must be at least 1, for the start; got {budget}.")
+    return budget
 
 
 def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
@@ -95,27 +114,35 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
         start=problem.start,
         gtol=settings.gtol,
         maxiter=settings.maxiter,
+        max_evaluations=settings.max_evaluations,
+        box=settings.box,
         search=method.search,
         reporting=reporting,
         space=problem.space,
         lockstep=problem.lockstep_axes(evaluate),
     )
-    x, info, units = _run_loop(_without_derivative(run))
-    x, info = reporting.enforce(info.status, x, info)
+    run = _without_derivative(run)
+    found = _run_loop(run)
+    x, info = reporting.enforce(found.info.status, found.x, found.info)
 
     if "M" in settings.adjoint:
         M_at = problem.preconditioner(settings.adjoint["M"], None, "adjoint['M']")
     solver = _derivative_solver(settings)
-    if checks.is_traced(method.objective):
-        nonfinite = is_status(info.status, Status.NONFINITE)
+    if checks.is_traced((method.objective, settings.box)):
+        broken = is_status(info.status, Status.NONFINITE)
+        if run.box:
+            broken |= is_status(info.status, Status.INFEASIBLE)
         hessian_solve = HessianSolve(
             solver=jax.tree.map(lambda limit: least_over(problem.joined, limit), solver),
             M_at=M_at,
-            units=None if M_at else units,
-            spoiled=~info.converged if reporting.on_failure == "nan" else nonfinite,
+            units=None if M_at else found.units,
+            spoiled=~info.converged if reporting.on_failure == "nan" else broken,
+            active=run.box and ActiveSet.at(found.x, found.gradient, run.box, run.gtol),
             joined=problem.joined,
         )
-        x, value, aux = with_derivative(method.objective, hessian_solve, x, info.value, info.aux)
+        x, value, aux = with_derivative(
+            method.objective, settings.box, hessian_solve, x, info.value, info.aux
+        )
         info = dataclasses.replace(info, value=value, aux=aux)
     return problem.narrow(x), info
 
@@ -124,14 +151,14 @@ def _without_derivative(values: Any) -> Any:
     return lax.stop_gradient(values) if checks.is_traced(values) else values
 
 
-def _run_loop(run: Run) -> tuple[Vector, MinimizeInfo, Vector]:
+def _run_loop(run: Run) -> Minimum:
     """The loop steps back from NaN by design, so JAX's checks for NaN see only how it ends."""
     programs = [f.program.value for f in (run.evaluate, run.M, run.M_at) if f]
     if any(effects_named("ErrorEffect", program) for program in programs):
         return minimize(run, False)  # `checkify` must reach the user's own checks.
-    x, info, units = call_placed(minimize, run, "The loop of a minimiser has no derivative.")
+    found = call_placed(minimize, run, "The loop of a minimiser has no derivative.")
     # They look at the results of arithmetic, and a broken solve must not slip by.
-    return x, dataclasses.replace(info, grad_norm=1 * info.grad_norm), units
+    return found._replace(info=dataclasses.replace(found.info, grad_norm=1 * found.info.grad_norm))
 
 
 def _derivative_solver(settings: Settings) -> Solver:

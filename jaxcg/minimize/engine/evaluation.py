@@ -11,6 +11,8 @@ from jaxcg.core import tree
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.staging import Staged
+from jaxcg.minimize.engine.inspection import has_custom_vjp, may_lack_a_mode
+from jaxcg.minimize.engine.one_mode import NO_SECOND_DERIVATIVE
 from jaxcg.operators import curvature
 from jaxcg.operators.products import Product, conform, stage_product
 
@@ -57,8 +59,14 @@ class Objective:
         return Evaluation(value, gradient, aux)
 
     def second_order(self, x: Vector) -> Evaluation:
-        gradient, (value, aux), product = curvature.linearize_gradient(self.gradient, x)
+        gradient, (value, aux), product = self._linearized(x)
         return Evaluation(value, gradient, aux, Curvature(stage_product(product, x)))
 
     def hessian(self, x: Vector) -> Staged:
-        return stage_product(curvature.linearize_gradient(self.gradient, x)[2], x)
+        return stage_product(self._linearized(x)[2], x)
+
+    def _linearized(self, x: Vector) -> tuple[Vector, Any, Product]:
+        program = self.function.program.value
+        if not (has_custom_vjp(program) or may_lack_a_mode(program)):
+            return curvature.linearize_gradient(self.gradient, x)
+        return curvature.linearize_in_any_mode(self.gradient, x, NO_SECOND_DERIVATIVE)

@@ -8,9 +8,17 @@ from jax.extend.core import jaxprs_in_params
 
 
 def has_custom_vjp(program: Any) -> bool:
+    return _has(program, ("custom_vjp",))
+
+
+def may_lack_a_mode(program: Any) -> bool:
+    return _has(program, ("while", "pure_callback", "io_callback", "ffi_call"))
+
+
+def _has(program: Any, names: tuple[str, ...]) -> bool:
     return any(
-        "custom_vjp" in equation.primitive.name
-        or any(map(has_custom_vjp, jaxprs_in_params(equation.params)))
+        equation.primitive.name.startswith(names)
+        or any(_has(part, names) for part in jaxprs_in_params(equation.params))
         for equation in program.eqns
     )
 
@@ -22,3 +30,7 @@ def effects_named(kind: str, holder: Any) -> list[Any]:
 
 def is_inexact(x: Any) -> bool:
     return bool(jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))
+
+
+def inexact_leaves(values: Any) -> list[Any]:
+    return [x for x in jax.tree.leaves(values) if is_inexact(x)]

@@ -10,6 +10,7 @@ from jaxcg.core.dtypes import cast, scalar_dtype
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING
+from jaxcg.minimize.engine.box import Box, Face
 from jaxcg.minimize.engine.evaluation import Curvature
 from jaxcg.minimize.engine.termination import Termination
 from jaxcg.operators.products import Product
@@ -19,8 +20,9 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     gradient: Vector
-    grad_norm: Array
+    grad_norm: Array  # With bounds, over the variables that are free.
     aux: Any
+    residual: Vector = None  # For least squares.
 
 
 class Direction(NamedTuple):
@@ -33,6 +35,9 @@ class Direction(NamedTuple):
     status: Array  # RUNNING, unless no direction could be found.
     products: Array  # With the curvature, to find this direction.
     state: Any  # What the rule carries from one iteration to the next.
+    bend: Array | None = None  # With bounds, the step length at which it first meets one.
+    prelude: Array | None = None  # The step counts as a part of the next iteration.
+    arc: Vector = None  # The path is x + alpha d + alpha^2 arc.
 
     @classmethod
     def zero(cls, x: Vector, state: Any) -> "Direction":
@@ -46,6 +51,12 @@ class Direction(NamedTuple):
             products=jnp.int32(0),
             state=state,
         )
+
+    def chord(self, alpha: Array) -> Vector:
+        return self.d if self.arc is None else tree.add_scaled(self.d, alpha, self.arc)
+
+    def tangent(self, alpha: Array) -> Vector:
+        return self.d if self.arc is None else tree.add_scaled(self.d, 2 * alpha, self.arc)
 
 
 class Step(NamedTuple):
@@ -61,6 +72,13 @@ class Step(NamedTuple):
     termination: Termination
     gtol: Array
     space: Space
+    budget: Array | None  # The most products that the rule may spend.
+    box: Box | None
+    face: Face  # The variables that the direction may move.
+    cut_short: Array | bool  # By a bound, so that the step says little of the model behind it.
+
+    def after_spending(self, products: Array | int) -> "Step":
+        return self if self.budget is None else self._replace(budget=self.budget - products)
 
     def guess_alpha(self, d: Vector, slope: Array) -> Array:
         """A step length along d, for when nothing is known of the curvature."""
@@ -75,7 +93,15 @@ class Step(NamedTuple):
 class DirectionRule(Protocol):
     def first_state(self, x: Vector, preconditioned: bool) -> Any: ...
 
+    def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
+        """Of length zero, and with the fields that this rule's directions have."""
+        return Direction.zero(x, self.first_state(x, preconditioned))
+
     def next_direction(self, last: Direction, step: Step) -> Direction: ...
+
+    def least_products(self, x: Vector, space: Space) -> int:
+        """What a budget must have left for a direction to be found."""
+        return 0
 
     def coefficients(self, direction: Direction, alpha: Array) -> dict[str, Array]:
         """What the history records of a step along this direction."""
@@ -86,6 +112,13 @@ class DirectionRule(Protocol):
         return None
 
 
+class Bend(NamedTuple):
+    """Where bounds turn the path of a search."""
+
+    alpha: Array  # Of the first turn.
+    slope_beyond: Array  # Of the path, from the trial point on.
+
+
 class Trial(NamedTuple):
     """What a search is told of the trial point x + alpha d."""
 
@@ -94,6 +127,7 @@ class Trial(NamedTuple):
     converged: Array
     rounding: Array  # The least error to expect in the value.
     max_noise: Array  # The most that may be put down to rounding.
+    bend: Bend | None = None
 
 
 class SearchState(NamedTuple):

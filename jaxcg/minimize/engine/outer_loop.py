@@ -8,13 +8,14 @@ for each other's searches, and the program holds one copy of the objective.
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import tree
+from jaxcg.core.checks import MOST_ITERATIONS
 from jaxcg.core.dtypes import cast, epsilon, widen
 from jaxcg.core.info import History, MinimizeInfo
 from jaxcg.core.loops import any_lane, only_if, while_loop
@@ -25,6 +26,8 @@ from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.minimize.engine import projection
+from jaxcg.minimize.engine.box import Box, Face, any_entry
 from jaxcg.minimize.engine.coupling import on_any_device
 from jaxcg.minimize.engine.evaluation import Curvature
 from jaxcg.minimize.engine.method import (
@@ -53,6 +56,8 @@ class Run:
     start: Vector
     gtol: Array
     maxiter: Array
+    max_evaluations: Array | None
+    box: Box | None
     search: StepLength = static()
     reporting: Reporting = static()
     space: Space = static()
@@ -65,22 +70,36 @@ class _State(NamedTuple):
     search: SearchState
     termination: Termination
     iterations: Array
+    midway: Array | None  # The last iteration has had only its prelude.
     evaluations: Array
     status: Array
     history: History | None
 
 
+class Minimum(NamedTuple):
+    x: Vector
+    info: MinimizeInfo
+    units: Vector  # The rule's last.
+    gradient: Vector  # With bounds, of which it tells the active ones.
+
+
 @functools.partial(jax.jit, static_argnums=1)
 @on_own_mesh
-def minimize(run: Run, layouts_known: bool) -> tuple[Vector, MinimizeInfo, Vector]:
-    """The last iterate, its `info`, and the rule's last `units`."""
+def minimize(run: Run, layouts_known: bool) -> Minimum:
     packing = Packing.of(run.start, layouts_known).without_derivative()
-    loop = _Loop(run, packing, layouts_known)
+    box = run.box and Box(*map(packing.pack, run.box))
+    loop = _Loop(run, packing, box, layouts_known)
     end = while_loop(loop.proceed, loop.advance, loop.first_state())
-    point, broken = end.point, is_status(end.status, Status.NONFINITE)
+    point, status = end.point, end.status
+    broken = is_status(status, Status.NONFINITE)
+    if box:
+        point = point._replace(grad_norm=loop.reported_norm(point))
+        judged = broken | is_status(status, Status.INFEASIBLE)
+        within = (point.grad_norm <= run.gtol) & ~judged
+        status = first_status((within, Status.CONVERGED), otherwise=status)
     x, value, grad_norm = tree.nan_where(broken, (point.x, point.value, point.grad_norm))
     info = MinimizeInfo(
-        status=end.status,
+        status=status,
         iterations=end.iterations,
         value=value,
         grad_norm=grad_norm,
@@ -88,7 +107,12 @@ def minimize(run: Run, layouts_known: bool) -> tuple[Vector, MinimizeInfo, Vecto
         aux=point.aux,
         history=end.history,
     )
-    return packing.unpack(x), info, packing.unpack(run.rule.units(end.direction.state, run.space))
+    return Minimum(
+        x=packing.unpack(x),
+        info=info,
+        units=packing.unpack(run.rule.units(end.direction.state, run.space)),
+        gradient=packing.unpack(point.gradient) if box else None,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +121,7 @@ class _Loop:
 
     run: Run
     packing: Packing
+    box: Box | None
     layouts_known: bool
 
     def proceed(self, s: _State) -> Array:
@@ -107,22 +132,39 @@ class _Loop:
 
         # The trial point.
         alpha, failed = s.search.alpha, s.search.forced & ~first
-        point, curvature = self._evaluate(tree.add_scaled(s.point.x, alpha, s.direction.d))
+        x = projection.trial_point(self.box, s.point.x, alpha, s.direction.chord(alpha))
+        point, curvature = self._evaluate(x)
         trial, finite = self._as_trial(s, point)
 
         # The step length: the search ends here, or has another alpha to try.
         search, ends = run.search.update(s.search, trial)
+        left = None if run.max_evaluations is None else run.max_evaluations - s.evaluations - 1
+        if left is not None:
+            ends |= (left <= 0) & (trial.change < 0)
         ended = running & ends
         accepted = ended & (finite | first)
         moved = accepted & (alpha > 0)
-        iterations = s.iterations + cast(moved, jnp.int32)
+        begins, maxiter, midway = moved, run.maxiter, s.midway
+        if midway is not None:
+            begins, midway = moved & ~midway, jnp.where(moved, s.direction.prelude, midway)
+            maxiter = jnp.where(midway, MOST_ITERATIONS + 1, maxiter)
+        iterations = s.iterations + cast(begins, jnp.int32)
 
         # Termination, which is tested at the end of a search.
         termination = s.termination.update(point.value, point.grad_norm, trial.rounding, failed)
         termination = tree.where(ended, termination, s.termination)
         bracketed = run.search.brackets_minimum(s.search)
-        status = termination.status(finite, trial.converged, iterations, run.maxiter, bracketed)
+        status = termination.status(finite, trial.converged, iterations, maxiter, bracketed)
         status = jnp.where(ended, status, s.status)
+        if self.box:
+            within = ended & (self.reported_norm(point) <= run.gtol)
+            termination, status = termination.landing(within, status)
+            crossed = any_entry(jax.tree.map(jnp.greater, *self.box), run.space)
+            status = first_status((crossed, Status.INFEASIBLE), otherwise=status)
+        if left is not None:
+            needed = 1 + jnp.where(accepted, run.rule.least_products(point.x, run.space), 0)
+            spent = (status == RUNNING) & (left < needed)
+            status = first_status((spent, Status.MAX_ITERATIONS), otherwise=status)
 
         # The next direction, and a new search along it.
         active = accepted & (status == RUNNING)
@@ -137,6 +179,10 @@ class _Loop:
             termination=termination,
             gtol=run.gtol,
             space=run.space,
+            budget=None if left is None else left - 1,
+            box=self.box,
+            face=self._face(point.x, point.gradient),
+            cut_short=projection.is_cut_short(s.direction, alpha),
         )
         direction = self._next_direction(s.direction, step)
         status = _blame_overflow(jnp.where(active, direction.status, status), running & ~first)
@@ -149,9 +195,10 @@ class _Loop:
             search=search._replace(alpha=jnp.where(status == RUNNING, search.alpha, 0)),
             termination=termination,
             iterations=iterations,
+            midway=midway,
             evaluations=s.evaluations + cast(running, jnp.int32) + products,
             status=status,
-            history=self._report(s, point, moved, iterations),
+            history=self._report(s, point, moved, iterations, midway, status),
         )
 
     def first_state(self) -> _State:
@@ -159,17 +206,25 @@ class _Loop:
         run, types = self.run, self.run.evaluate.output_types
         x, preconditioned = self.packing.pack(run.start), bool(run.M or run.M_at)
         value, aux = jax.tree.map(tree.zeros_of_type, (types.value, types.aux))
-        direction = Direction.zero(x, run.rule.first_state(x, preconditioned))
+        residual = jax.tree.map(tree.zeros_of_type, types.curvature and types.curvature.residual)
+        residual = Packing.of(residual, self.layouts_known).pack(residual)
+        box = self.box
+        x = box.clip(x) if box else x
+        direction = run.rule.first_direction(x, preconditioned)
         zero, value = direction.slope, widen(value)
+        direction = direction._replace(bend=zero + jnp.inf) if box else direction
         unset = dict.fromkeys(run.rule.coefficients(direction, zero), zero + jnp.nan)
         # Checked here, since the objective itself might hide a NaN in x.
         sound = jnp.isfinite(run.space.measure(x).square) & ~jnp.isnan(run.gtol)
+        if box:
+            sound &= ~any_entry(jax.tree.map(jnp.isnan, box), run.space)
         return _State(
-            point=Point(x=x, value=value, gradient=tree.zeros_like(x), grad_norm=zero, aux=aux),
+            point=Point(x, value, tree.zeros_like(x), zero, aux, residual),
             direction=direction,
             search=run.search.first_state(jnp.where(sound, zero, jnp.nan)),
-            termination=Termination.first(value, zero),
+            termination=Termination.first(value, zero, bool(box)),
             iterations=jnp.int32(0),
+            midway=direction.prelude,
             evaluations=jnp.int32(0),
             status=jnp.int32(RUNNING),
             history=run.reporting.open_history(
@@ -180,16 +235,24 @@ class _Loop:
     def _evaluate(self, x: Vector) -> tuple[Point, Curvature | None]:
         value, gradient, aux, curvature = self.run.evaluate(self.packing.unpack(x))
         gradient = self.packing.pack(gradient)
-        grad_norm = self.run.space.max_abs(gradient)
-        point = Point(x=x, value=widen(value), gradient=gradient, grad_norm=grad_norm, aux=aux)
-        return point, curvature and curvature.packed(self.packing, self.layouts_known)
+        grad_norm = self.run.space.max_abs(self._face(x, gradient).restrict(gradient))
+        curvature = curvature and curvature.packed(self.packing, self.layouts_known)
+        residual = curvature and curvature.residual
+        return Point(x, widen(value), gradient, grad_norm, aux, residual), curvature
+
+    def _face(self, x: Vector, gradient: Vector) -> Face:
+        return self.box.face(x, gradient) if self.box else Face()
+
+    def reported_norm(self, point: Point) -> Array:
+        box, space = self.box, self.run.space
+        return box.grad_norm(point.x, point.gradient, space) if box else point.grad_norm
 
     def _as_trial(self, s: _State, point: Point) -> tuple[Trial, Array]:
         """The point as the search sees it, and whether all is finite there."""
         value_dtype = self.run.evaluate.output_types.value.dtype
         eps = max(float(jnp.finfo(value_dtype).eps), epsilon(point.x))
         # The slope is NaN if any entry of the gradient is, even along a zero direction.
-        slope = self.run.space.inner(point.gradient, s.direction.d)
+        slope = self.run.space.inner(point.gradient, s.direction.tangent(s.search.alpha))
         finite = jnp.isfinite(point.value) & jnp.isfinite(slope) & jnp.isfinite(s.search.alpha)
         trial = Trial(
             change=jnp.where(finite, cast(point.value - s.point.value, slope.dtype), jnp.nan),
@@ -198,6 +261,10 @@ class _Loop:
             rounding=_ROUNDINGS * eps * cast(jnp.abs(point.value), slope.dtype),
             max_noise=s.termination.max_noise(s.point.value, eps),
         )
+        if self.box:
+            trial = projection.along_chord(
+                trial, s.point, point, s.direction, s.search.alpha, self.box, self.run.space
+            )
         return trial, finite
 
     def _next_direction(self, last: Direction, step: Step) -> Direction:
@@ -212,14 +279,17 @@ class _Loop:
         M, M_at = self.run.M, self.run.M_at
         return self.packing.product(M_at(self.packing.unpack(x)) if M_at else M)
 
-    def _report(self, s: _State, point: Point, moved: Array, iterations: Array) -> History | None:
+    def _report(
+        self, s: _State, point: Point, moved: Array, iterations: Array, midway: Any, status: Array
+    ) -> History | None:
         run, first = self.run, s.evaluations == 0
-        figures = {"value": point.value, "grad_norm": point.grad_norm}
+        figures = {"value": point.value, "grad_norm": self.reported_norm(point)}
         figures |= tree.nan_where(first, run.rule.coefficients(s.direction, s.search.alpha))
         x, at_start = self.packing.unpack(point.x), first & (s.status == RUNNING)
-        return run.reporting.note(
-            s.history, moved, iterations, x, run.gtol, also=at_start, **figures
-        )
+        done, also = moved, at_start
+        if midway is not None:
+            done, also = moved & (~midway | (status != RUNNING)), moved | at_start
+        return run.reporting.note(s.history, done, iterations, x, run.gtol, also=also, **figures)
 
 
 def _blame_overflow(status: Array, past_start: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.minimize.engine import coupling
 from jaxcg.minimize.engine.evaluation import Objective
+from jaxcg.minimize.engine.one_mode import with_gradient
 from jaxcg.operators.products import as_product, stage_product
 
 
@@ -33,7 +34,7 @@ class Problem:
 
     @classmethod
     def of(
-        cls, fun: Any, name: str, x0: Vector, args: Any, has_aux: bool, space: Space, scalars: Any
+        cls, fun: Any, name: str, x0: Vector, args: Any, has_aux: bool, space: Space, limits: Any
     ) -> "Problem":
         checks.check_function(fun, name)
         checks.check_choice(has_aux, "has_aux", (False, True))
@@ -51,11 +52,12 @@ class Problem:
             return jax.tree.map(lambda x: vary(x, axes - set(space.axes)), widen(x0))
 
         # Along any other axis each shard has a problem of its own, and so its own x.
-        start = spread(axes_of((x0, scalars)))
+        start = spread(axes_of((x0, limits)))
         function = _stage_with(call, start, args)
         if (axes := axes_of(function.output_types[0]) - set(space.axes)) - axes_of(start):
             start = spread(axes | axes_of(start))
             function = _stage_with(call, start, args)
+        function = with_gradient(function, start, name)
         joined = set(coupling.joined_axes(function, start)) - set(space.axes)
         if split := (axes_of(x0) - axes - set(space.axes)) | (joined & axes_of(start)):
             raise ValueError(

@@ -3,10 +3,14 @@
 Where the gradient g(x, t) is zero, H dx = -(dg/dt) dt, with the full Hessian H. The rule
 belongs to a primitive that passes on what the loop found: a `custom_jvp` would be dropped
 where JAX splits a `scan`. It binds the primitive again for x, and so holds to any order.
+
+With bounds that is the equation of the free variables, and the others move with their bounds.
 """
 
 import contextlib
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,11 +25,55 @@ from jaxcg.core.dtypes import cast
 from jaxcg.core.placement import given_name
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.staging import Staged, stage
+from jaxcg.core.surrogate import with_derivative_of
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.minimize.engine.box import Box, Face
 from jaxcg.minimize.engine.coupling import Axes, mean_over
 from jaxcg.minimize.engine.evaluation import Objective
-from jaxcg.minimize.engine.inspection import has_custom_vjp, is_inexact
+from jaxcg.minimize.engine.inspection import (
+    has_custom_vjp,
+    inexact_leaves,
+    is_inexact,
+    may_lack_a_mode,
+)
+from jaxcg.minimize.engine.one_mode import in_both_modes
+
+_Call = Callable[..., Any]  # Applies a function to an objective and a point.
+
+
+class ActiveSet(NamedTuple):
+    """Which variables lie on which bound, as vectors of booleans."""
+
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def at(cls, x: Vector, gradient: Vector, box: Box, gtol: Array) -> "ActiveSet":
+        def held(g: Array, room: Array) -> Array:
+            # Or it meets the tolerance only by lying so near.
+            tolerance = cast(gtol, room.dtype)
+            return (room == 0) | ((room <= tolerance) & (abs(g) > tolerance))
+
+        def on_lower(held: Array, g: Array, x: Array, lower: Array) -> Array:
+            return held & ((g.real > 0) | ((g == 0) & (x.real == lower)))
+
+        active = jax.tree.map(held, gradient, box.room(x, tree.scale(-1, gradient)))
+        lower = jax.tree.map(on_lower, active, gradient, x, box.lower)
+        return cls(lower=lower, upper=jax.tree.map(jnp.logical_xor, active, lower))
+
+    @property
+    def face(self) -> Face:
+        return Face(jax.tree.map(lambda lower, upper: ~(lower | upper), *self))
+
+    def follow(self, box: Box, x: Vector) -> Vector:
+        """x, with the active variables taken from the bounds."""
+
+        def chosen(x: Array, on_lower: Array, on_upper: Array, lower: Array, upper: Array) -> Array:
+            x = jnp.where(on_lower, cast(lower, x.dtype), x)
+            return jnp.where(on_upper, cast(upper, x.dtype), x)
+
+        return jax.tree.map(chosen, x, *self, *box)
 
 
 @record
@@ -36,17 +84,21 @@ class HessianSolve:
     M_at: Staged | None
     units: Vector  # If not None, the size of each variable, by which H is scaled.
     spoiled: Array  # Derivatives are to be NaN.
+    active: ActiveSet | None
     joined: Axes = static()
 
     def __call__(self, objective: Objective, x: Vector, b: Vector) -> Vector:
-        """The inverse of the Hessian at x, times b."""
+        """The inverse of the Hessian at x, times b, in the free variables."""
+        face = self.active.face if self.active else Face()
 
         def scaled(v: Vector) -> Vector:
-            return v if self.units is None else tree.multiply(self.units, v)
+            return face.restrict(v if self.units is None else tree.multiply(self.units, v))
 
         H = objective.hessian(x)
         A = stage(lambda v: scaled(H(scaled(v))), x)
         M = self.M_at(jax.lax.stop_gradient(x)) if self.M_at else None
+        if (whole := M) and self.active:
+            M = stage(lambda v: face.restrict(whole(face.restrict(v))), x)
         solver = dataclasses.replace(self.solver, M=M)
         # Transposed, the mean gives joined lanes one right-hand side.
         return mean_over(self.joined, scaled(implicit_solve(A, scaled(b), solver, solver)[0]))
@@ -59,14 +111,15 @@ class _Operands(NamedTuple):
     value: Array
     aux: Any
     objective: Objective
+    box: Box | None
     solve: HessianSolve
 
 
 def with_derivative(
-    objective: Objective, solve: HessianSolve, x: Vector, value: Array, aux: Any
+    objective: Objective, box: Box | None, solve: HessianSolve, x: Vector, value: Array, aux: Any
 ) -> tuple[Vector, Array, Any]:
-    """x, value and aux, as functions of what the objective closes over."""
-    leaves, structure = jax.tree.flatten(_Operands(x, value, aux, objective, solve))
+    """x, value and aux, as functions of the bounds and of what the objective closes over."""
+    leaves, structure = jax.tree.flatten(_Operands(x, value, aux, objective, box, solve))
     results = _minimum.bind(*leaves, layout=_Layout(structure))
     return jax.tree.unflatten(jax.tree.structure((x, value, aux)), results)
 
@@ -140,28 +193,31 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, layout: _Layout) -> 
     found: list[Any] = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     dt = {
         i: cast(tangents[i], jax.typeof(leaves[i]).dtype)  # Either may be a Python number.
-        for i in jax.tree.leaves(places.objective)
+        for i in jax.tree.leaves((places.objective, places.box))
         if not isinstance(tangents[i], ad.Zero) and is_inexact(leaves[i])
     }
     if not dt:
         return results, found
 
-    def derivative(function: Callable[[_Operands], Any], moving: dict[int, Array]) -> Any:
+    def derivative(function: Callable[..., Any], moving: dict[int, Array]) -> Any:
         # `vmap` goes inside: JAX cannot batch the tangent of a `custom_vjp`.
-        def moved(new: dict[int, Array]) -> Any:
-            return layout.in_each_lane(function, [new.get(i, x) for i, x in enumerate(leaves)])
+        def moved(call: _Call, new: dict[int, Array]) -> Any:
+            in_lane = functools.partial(function, call=call)
+            return layout.in_each_lane(in_lane, [new.get(i, x) for i, x in enumerate(leaves)])
 
         at = {i: jnp.asarray(leaves[i]) for i in moving}
         return _tangent(moved, at, moving, places.objective.function)
 
-    def solve(p: _Operands, dg: Vector, dvalue: Array) -> tuple[Vector, Array]:
+    def solve(p: _Operands, dg: Vector, dvalue: Array, dheld: Vector) -> tuple[Vector, Array]:
         factor = jnp.where(p.solve.spoiled, jnp.nan, 1.0)
-        dx = tree.scale(-factor, p.solve(p.objective, p.x, dg))
+        dx = p.solve(p.objective, p.x, dg)
+        dx = tree.scale(-factor, dx if dheld is None else tree.subtract(dx, dheld))
         return dx, tree.scale(factor, cast(dvalue, p.value.dtype))
 
-    # The value is stationary in x, so its derivative needs no solve.
-    dg, dvalue = derivative(_gradient_and_value, dt)
-    dx_and_dvalue = jax.tree.leaves(layout.in_each_lane(solve, leaves, dg, dvalue))
+    # The value is stationary in the free variables, so its derivative needs no solve.
+    bounds_move = any(i in dt for i in jax.tree.leaves(places.box))
+    changes = derivative(functools.partial(_conditions, bounds_move), dt)
+    dx_and_dvalue = jax.tree.leaves(layout.in_each_lane(solve, leaves, *changes))
     found[: len(dx_and_dvalue)] = map(layout.like_result, range(len(results)), dx_and_dvalue)
 
     if wanted := [i for i in jax.tree.leaves(places.aux) if is_inexact(leaves[i])]:
@@ -171,27 +227,36 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, layout: _Layout) -> 
     return results, found
 
 
-def _gradient_and_value(p: _Operands) -> tuple[Vector, Array]:
+def _conditions(bounds_move: bool, p: _Operands, call: _Call) -> tuple[Vector, Array, Vector]:
+    """The gradient and the value while the free variables stand still, and x if any of it moves."""
+    x = p.x
+    if bounds_move and p.solve.active and p.box:
+        x = with_derivative_of(p.solve.active.follow(p.box, x), x)
     # The value apart: taking the gradient uses up a custom rule, its part for t included.
-    return p.objective.gradient(p.x)[0], p.objective.function(p.x)[0]
+    gradient = call(lambda objective, x: objective.gradient(x)[0], p.objective, x)
+    value = call(lambda objective, x: objective.function(x)[0], p.objective, x)
+    return gradient, value, x if bounds_move else None
 
 
-def _inexact_aux(p: _Operands) -> list[Array]:
-    return [x for x in jax.tree.leaves(p.objective.function(p.x)[1]) if is_inexact(x)]
+def _inexact_aux(p: _Operands, call: _Call) -> list[Array]:
+    return call(lambda objective, x: inexact_leaves(objective.function(x)[1]), p.objective, p.x)
 
 
-def _tangent(function: Callable[[Any], Any], at: Any, change: Any, objective: Staged) -> Any:
+def _tangent(function: Callable[[_Call, Any], Any], at: Any, change: Any, objective: Staged) -> Any:
     """Forward mode, also where the objective holds a `custom_vjp`, whose rule is transposed."""
 
     def by_transposition(at: Any, change: Any) -> Any:
-        results, pull_back = jax.vjp(function, at)
+        results, pull_back = jax.vjp(functools.partial(function, operator.call), at)
         return jax.linear_transpose(pull_back, results)((change,))[0]
 
-    if has_custom_vjp(objective.program.value):
-        # A rule that is not linear, or that calls the host, leaves reverse mode only.
+    program = objective.program.value
+    call: _Call = operator.call
+    if has_custom_vjp(program):
         with contextlib.suppress(Exception):
             return stage(by_transposition, at, change)(at, change)
-    return jax.jvp(function, (at,), (change,))[1]
+        # A rule that is not linear leaves reverse mode only.
+        call = in_both_modes if may_lack_a_mode(program) else call
+    return jax.jvp(functools.partial(function, call), (at,), (change,))[1]
 
 
 _minimum.def_impl(_results)

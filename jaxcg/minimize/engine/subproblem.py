@@ -4,14 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcg.core import checks, scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import Vector
 from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.linear.engine.extensions import Reorthogonalize
+from jaxcg.linear.engine.hooks import Extension
 from jaxcg.linear.truncated.steihaug import ModelStep, Truncation, model_step
 from jaxcg.minimize.engine.method import Direction, Step
+from jaxcg.minimize.engine.smoothing import Mean, Smoothing
 from jaxcg.operators.products import Product
 
 _SMALL = 180  # Up to this size CG keeps all its residuals, and so ends in as many steps.
@@ -23,34 +26,62 @@ def is_small(size: Any) -> bool:
 
 
 def solve_model(
-    step: Step, H: Product, g: Vector, M: Product | None, radius: Array | float, loosest: float
+    step: Step,
+    H: Product,
+    g: Vector,
+    M: Product | None,
+    radius: Array | float,
+    loosest: ArrayLike,
+    gradient_units: bool = False,
 ) -> ModelStep:
-    """Lowers g.s + s.Hs/2, as accurately as pays at this stage."""
+    """Lowers g.s + s.Hs/2 on the face, as accurately as pays at this stage.
+
+    With `gradient_units`, its residual is the gradient to expect after the step.
+    """
     space, size = step.space, step.space.size(g)
     limit = checks.as_limit(None, "maxiter", 2 * size + 10)
-    return model_step(
-        H,
-        tree.scale(-1, g),
-        M,
+    if step.budget is not None:
+        limit = jnp.minimum(limit, step.budget)
+    smoothed = gradient_units and not is_small(size)
+    extensions: list[Extension] = []
+    if smoothed:
+        extensions = [Smoothing(_tightened(0.7 * step.gtol, step), space)]
+    elif is_small(size) and size:
+        extensions = [Reorthogonalize(size, space, complex_linear=False)]
+    b = tree.scale(-1, step.face.restrict(g))
+    found = model_step(
+        lambda v: step.face.restrict(H(v)),
+        b,
+        step.face.product(M),
         space,
         _forcing_term(step, size, loosest),
         jnp.where(step.active, limit, 0),
         # In a narrow valley the path so far is only the way down to its floor.
         Truncation(radius, escape=1 / epsilon(g)),
-        [Reorthogonalize(size, space, complex_linear=False)] if is_small(size) and size else [],
+        extensions,
     )
+    if not smoothed:
+        return found
+    mean: Mean = found.extension_states[0]
+    # The mean's residual is nearly orthogonal to it, as those of CG's iterates are.
+    decrease = jnp.where(mean.settled, space.inner(b, mean.x) / 2, found.decrease)
+    return found._replace(x=tree.where(mean.settled, mean.x, found.x), decrease=decrease)
 
 
-def _forcing_term(step: Step, size: Any, loosest: float) -> Array:
+def _forcing_term(step: Step, size: Any, loosest: ArrayLike) -> Array:
     """The relative tolerance of the inner solve."""
     grad_norm, progress = step.new.grad_norm, step.termination
     # Tighter as the gradient falls, and from the start where a whole solve is cheap.
     entries = size if isinstance(size, int) else cast(jnp.asarray(size), grad_norm.dtype)
     ceiling = jnp.minimum(loosest, 1e-5 * entries**2)
     rtol = jnp.minimum(ceiling, jnp.sqrt(grad_norm / progress.first_grad_norm))
-    # No tighter than gtol needs, unless loose solves have stopped making progress.
-    rtol = jnp.maximum(rtol, step.gtol / grad_norm / 2)
-    return scaling.shift(rtol, -4 * (progress.stalls + 3 * progress.failures))
+    return _tightened(jnp.maximum(rtol, step.gtol / grad_norm / 2), step)
+
+
+def _tightened(tolerance: Array, step: Step) -> Array:
+    """No tighter than gtol needs, unless loose solves have stopped making progress."""
+    progress = step.termination
+    return scaling.shift(tolerance, -4 * (progress.stalls + 3 * progress.failures))
 
 
 def as_direction(d: Vector, found: ModelStep, step: Step, state: Any) -> Direction:

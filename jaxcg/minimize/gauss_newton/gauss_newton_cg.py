@@ -32,6 +32,8 @@ def gauss_newton_cg(
     *,
     gtol: ArrayLike = 1e-5,
     maxiter: ArrayLike | None = None,
+    max_evaluations: ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
     M: Any = None,
     M_at: Callable[..., Any] | None = None,
     has_aux: bool = False,
@@ -59,6 +61,8 @@ def gauss_newton_cg(
     keywords = driver.Keywords(
         gtol=gtol,
         maxiter=maxiter,
+        max_evaluations=max_evaluations,
+        bounds=bounds,
         has_aux=has_aux,
         history=history,
         callback=callback,

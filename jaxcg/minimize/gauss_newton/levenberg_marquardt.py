@@ -10,11 +10,16 @@ from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, epsilon, scalar_dtype
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
+from jaxcg.linear.truncated.steihaug import ModelStep
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Step
+from jaxcg.minimize.engine.projection import feasible_direction
 from jaxcg.minimize.engine.subproblem import as_direction, is_small, solve_model
+from jaxcg.minimize.gauss_newton.geodesic import accelerated
 from jaxcg.minimize.search.bracket import Line
 from jaxcg.operators.probes import average, random_like
 from jaxcg.operators.products import Product
+
+_EASY_STEPS = 10  # Most fits end within these, and acceleration would only cost them time.
 
 
 class _State(NamedTuple):
@@ -24,6 +29,7 @@ class _State(NamedTuple):
     damping: Array
     length: Array
     decrease: Array  # Of the undamped model.
+    age: Array  # Directions since the last restart.
 
 
 @record
@@ -33,7 +39,9 @@ class LevenbergMarquardt(DirectionRule):
     def first_state(self, x: Vector, preconditioned: bool) -> _State:
         zero = jnp.zeros((), scalar_dtype(x))
         sizes = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), x)
-        return _State(column_sizes=sizes, damping=zero, length=zero, decrease=zero)
+        return _State(
+            column_sizes=sizes, damping=zero, length=zero, decrease=zero, age=jnp.int32(0)
+        )
 
     def units(self, state: _State, space: Space) -> Vector:
         """The change of each variable that moves the residual by about one."""
@@ -43,27 +51,54 @@ class LevenbergMarquardt(DirectionRule):
             lambda size: 1 / jnp.where(size > 0, size, cast(usual, size.dtype)), state.column_sizes
         )
 
+    def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
+        zero = Direction.zero(x, self.first_state(x, preconditioned))
+        return zero._replace(arc=zero.d)
+
+    def least_products(self, x: Vector, space: Space) -> int:
+        return _probes(x, space) + 1
+
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        assert step.curvature is not None
-        # Among many columns some are badly misjudged, which a truncated solve does not mend.
-        probes = 8 if is_small(step.space.size(step.new.x)) else 24
+        probes = _probes(step.new.x, step.space)
         sizes = _column_sizes(last.state.column_sizes, step, probes)
-        state = last.state._replace(column_sizes=sizes)
+        age = jnp.where(step.restart, 0, last.state.age + 1)
+        state = last.state._replace(column_sizes=sizes, age=age)
         units = self.units(state, step.space)
-
-        # (J^H J + damping I) s = -g, in those units.
-        g, normal = tree.multiply(units, step.new.gradient), _scaled(step.curvature.product, units)
-        M = step.M and _scaled(step.M, jax.tree.map(jnp.reciprocal, units))
-        damping = _next_damping(state, step, g)
-        found = solve_model(
-            step, lambda v: tree.add_scaled(normal(v), damping, v), g, M, jnp.inf, loosest=0.1
-        )
-
-        length = step.space.norm(found.x)
-        decrease = found.decrease + damping * length * length / 2
-        state = state._replace(damping=damping, length=length, decrease=decrease)
-        direction = as_direction(tree.multiply(units, found.x), found, step, state)
+        g = tree.multiply(units, step.face.restrict(step.new.gradient))
+        state = state._replace(damping=_next_damping(state, step, g))
+        step = step.after_spending(probes)
+        direction = feasible_direction(lambda step: _damped_step(state, units, step), step, last)
         return direction._replace(products=direction.products + probes)
+
+
+def _damped_step(state: _State, units: Vector, step: Step) -> Direction:
+    """Solves (J^H J + damping I) v = -g in those units, and bends v where the path is slow."""
+    assert step.curvature is not None
+    normal, damping = _scaled(step.curvature.product, units), state.damping
+    M = step.M and _scaled(step.M, jax.tree.map(jnp.reciprocal, units))
+
+    # A loose solve finds only the way down to a valley's floor, and not the way along it.
+    slow = state.age >= _EASY_STEPS
+    loosest = jnp.where(slow & is_small(step.space.size(units)), 0.0, 0.1)
+
+    def damped(v: Vector) -> Vector:
+        return tree.add_scaled(normal(v), damping, v)
+
+    def solve(gradient: Vector, step: Step) -> ModelStep:
+        return solve_model(step, damped, tree.multiply(units, gradient), M, jnp.inf, loosest)
+
+    found = solve(step.new.gradient, step)
+    length = step.space.norm(found.x)
+    decrease = found.decrease + damping * length * length / 2
+    state = state._replace(length=length, decrease=decrease)
+    direction = as_direction(tree.multiply(units, found.x), found, step, state)
+    slow &= damping * length * length > 0.01 * decrease
+    return accelerated(direction, slow, units, solve, step)
+
+
+def _probes(x: Vector, space: Space) -> int:
+    # Among many columns some are badly misjudged, which a truncated solve does not mend.
+    return 8 if is_small(space.size(x)) else 24
 
 
 def _column_sizes(last: Vector, step: Step, probes: int) -> Vector:
@@ -91,9 +126,13 @@ def _next_damping(last: _State, step: Step, g: Vector) -> Array:
     # Nielsen's rule. A rise starts from where damping begins to shorten the step.
     rho = jnp.minimum(line.gain_ratio(last.decrease), 1)
     factor = jnp.maximum(0.05, 1 - (2 * rho - 1) ** 3)
+    # Where damping sets the length of a step, a bold cut would overshoot a valley's bend.
+    share = last.damping * last.length / -line.slope * last.length
+    factor = jnp.where(last.age > _EASY_STEPS, jnp.maximum(factor, share / 2), factor)
     factor = jnp.where(line.trials > 1, jnp.maximum(2, 1 / line.last.alpha), factor)
     felt = -0.1 * line.slope / last.length / last.length
     damping = factor * jnp.where(factor > 1, jnp.maximum(last.damping, felt), last.damping)
+    damping = jnp.where(step.cut_short, jnp.minimum(damping, last.damping), damping)
     # The first step may be a few times as long as x itself.
     extent = space.norm(tree.multiply(last.column_sizes, step.new.x))
     first = jnp.where(extent > 0, space.norm(g) / extent / 3, 1e-3)

@@ -12,6 +12,7 @@ from jaxcg.core.info import MinimizeInfo
 from jaxcg.core.records import Vector
 from jaxcg.minimize.engine import driver
 from jaxcg.minimize.engine.evaluation import Curvature, Evaluation
+from jaxcg.minimize.newton.secant_steps import with_secant_steps
 from jaxcg.minimize.newton.trust_region import Newton
 from jaxcg.minimize.search.line_searches import SEARCHES, Backtracking
 
@@ -25,6 +26,8 @@ def newton_cg(
     method: str = "trust_region",
     gtol: ArrayLike = 1e-5,
     maxiter: ArrayLike | None = None,
+    max_evaluations: ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
     line_search: str = "hager_zhang",
     M: Any = None,
     M_at: Callable[..., Any] | None = None,
@@ -59,6 +62,8 @@ def newton_cg(
     keywords = driver.Keywords(
         gtol=gtol,
         maxiter=maxiter,
+        max_evaluations=max_evaluations,
+        bounds=bounds,
         has_aux=has_aux,
         history=history,
         callback=callback,
@@ -79,10 +84,11 @@ def newton_cg(
         return objective.first_order(x)._replace(curvature=Curvature(product))
 
     trust_region = method == "trust_region"
+    rule = Newton(trust_region=trust_region, automatic_hessian=hessp is None)
     newton = driver.Method(
         objective=objective,
         evaluate=evaluate,
-        rule=Newton(trust_region=trust_region, automatic_hessian=hessp is None),
+        rule=with_secant_steps(rule, problem.space.size(problem.start)),
         search=Backtracking() if trust_region else SEARCHES[line_search](),
         M_at=preconditioner,
     )

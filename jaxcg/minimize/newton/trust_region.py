@@ -1,5 +1,6 @@
 """Newton directions by truncated CG, with or without a trust region."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,18 +10,21 @@ from jax import Array
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, scalar_dtype
 from jaxcg.core.records import Vector, record, static
+from jaxcg.core.space import Space
 from jaxcg.core.status import Status, is_status
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Step
+from jaxcg.minimize.engine.projection import feasible_direction
 from jaxcg.minimize.engine.subproblem import as_direction, solve_model
 from jaxcg.minimize.search.bracket import Line
 
 
-class _Region(NamedTuple):
+class Region(NamedTuple):
     """Of the last direction."""
 
     radius: Array
     length: Array
     decrease: Array  # Of the model.
+    truncated: Array  # At the radius, or at negative curvature.
 
 
 @record
@@ -28,24 +32,36 @@ class Newton(DirectionRule):
     trust_region: bool = static()
     automatic_hessian: bool = static()  # Not the user's `hessp`.
 
-    def first_state(self, x: Vector, preconditioned: bool) -> _Region:
+    def first_state(self, x: Vector, preconditioned: bool) -> Region:
         zero = jnp.zeros((), scalar_dtype(x))
-        return _Region(radius=zero, length=zero, decrease=zero)
+        return Region(radius=zero, length=zero, decrease=zero, truncated=jnp.bool_(False))
+
+    def least_products(self, x: Vector, space: Space) -> int:
+        return 1
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
-        g, radius = step.new.gradient, self._radius(last.state, step)
-        found = solve_model(step, lambda v: self._product(step, v), g, step.M, radius, loosest=0.5)
+        return self.direction(self.radius(last.state, step), last, step)
+
+    def direction(self, radius: Array, like: Direction, step: Step) -> Direction:
+        return feasible_direction(lambda step: self._within(radius, step), step, like)
+
+    def _within(self, radius: Array, step: Step) -> Direction:
+        g = step.face.restrict(step.new.gradient)
+        H = functools.partial(self._product, step)
+        found = solve_model(step, H, g, step.M, radius, loosest=0.5, gradient_units=True)
 
         # Too little curvature can overflow the step, and the gradient is then as good.
         overflowed = ~jnp.isfinite(step.space.inner(g, found.x))
         downhill = tree.scale(-1, scaling.shift(g, -scaling.exponent(step.new.grad_norm)))
         d = tree.where(overflowed, downhill, found.x)
         length = jnp.where(overflowed, jnp.inf, found.length)
-        region = _Region(radius=radius, length=length, decrease=found.decrease)
+        curved = is_status(found.status, Status.NONPOSITIVE_CURVATURE)
+        truncated = curved | is_status(found.status, Status.BOUNDARY)
+        region = Region(radius=radius, length=length, decrease=found.decrease, truncated=truncated)
         direction = as_direction(d, found, step, region)
 
         # With no curvature to go by and no radius, the length of d means nothing.
-        flat = is_status(found.status, Status.NONPOSITIVE_CURVATURE) & (found.iterations == 1)
+        flat = curved & (found.iterations == 1)
         unscaled = overflowed | (flat & jnp.isinf(radius))
         guess = step.guess_alpha(d, direction.slope)
         alpha = jnp.where(unscaled, guess, _plausible_alpha(direction, step))
@@ -59,7 +75,7 @@ class Newton(DirectionRule):
         # The curvature of abs(z)**2 comes out NaN at zero, and the step can do without it.
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), Hv)
 
-    def _radius(self, last: _Region, step: Step) -> Array:
+    def radius(self, last: Region, step: Step) -> Array:
         """Infinite until the model first fails, since no length suits every problem."""
         if not self.trust_region:
             return jnp.full_like(last.radius, jnp.inf)
@@ -70,6 +86,7 @@ class Newton(DirectionRule):
         radius = jnp.where(line.last.alpha == 1, last.radius, taken)
         radius = jnp.where(rho > 0.75, jnp.maximum(radius, growth * taken), radius)
         radius = jnp.where(line.trials > 1, taken, jnp.where(rho < 0.25, taken / 2, radius))
+        radius = jnp.where(step.cut_short, jnp.maximum(radius, last.radius), radius)
         return jnp.where(step.restart | ~(radius > 0), jnp.inf, radius)
 
 

@@ -18,10 +18,10 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of, vary
 from jaxcg.core.staging import Staged, stage
 from jaxcg.minimize.engine import driver
+from jaxcg.minimize.engine.limited_memory import LimitedMemory
 from jaxcg.minimize.engine.method import DirectionRule
 from jaxcg.minimize.engine.problem import Problem
 from jaxcg.minimize.nonlinear.beta import RULES, Inners
-from jaxcg.minimize.nonlinear.limited_memory import LimitedMemory
 from jaxcg.minimize.nonlinear.two_term import Restart, TwoTerm
 from jaxcg.minimize.search.line_searches import SEARCHES
 
@@ -34,6 +34,8 @@ def nonlinear_cg(
     *,
     gtol: ArrayLike = 1e-5,
     maxiter: ArrayLike | None = None,
+    max_evaluations: ArrayLike | None = None,
+    bounds: tuple[Any, Any] | None = None,
     beta: str | Callable[[Any], ArrayLike] = "hager_zhang",
     line_search: str = "hager_zhang",
     restart: int | Mapping[str, Any] | None = None,
@@ -56,6 +58,10 @@ def nonlinear_cg(
         x0: The start, a pytree of real or complex arrays.
         gtol: The tolerance. It may be traced, as may `maxiter`.
         maxiter: The iteration limit; 10,000 by default.
+        max_evaluations: A cap on `info.evaluations`. Reaching it is `MAX_ITERATIONS`.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0` or a prefix of it.
+            `fun` is evaluated only within them, and the tolerance is on `clip(x - g) - x`.
+            They may be traced, and derivatives reach them.
         beta: "hager_zhang", "fletcher_reeves", "polak_ribiere", "polak_ribiere_plus",
             "hestenes_stiefel", "dai_yuan", or a function of the inner products `g_g`,
             `old_g_g`, `g_y`, `y_y`, `d_g`, `d_y` and `d_d`, as `lambda p: p.g_y / p.d_y`.
@@ -79,6 +85,8 @@ def nonlinear_cg(
     keywords = driver.Keywords(
         gtol=gtol,
         maxiter=maxiter,
+        max_evaluations=max_evaluations,
+        bounds=bounds,
         has_aux=has_aux,
         history=history,
         callback=callback,
@@ -97,7 +105,8 @@ def nonlinear_cg(
         objective=objective,
         evaluate=objective.first_order,
         rule=rule,
-        search=SEARCHES[line_search](),
+        # A change of face spoils the conjugacy that an exact search would buy the memory.
+        search=SEARCHES[line_search](exact_on_parabolas=not (memory and settings.box)),
         M_at=M_at,
         fixed_M=True,
     )

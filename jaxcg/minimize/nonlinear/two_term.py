@@ -15,6 +15,7 @@ from jaxcg.core.records import Vector, record
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Step
+from jaxcg.minimize.engine.projection import inward
 from jaxcg.minimize.nonlinear.beta import Inners
 from jaxcg.minimize.search.bracket import Line
 
@@ -57,6 +58,11 @@ class TwoTerm(DirectionRule):
         return {"alpha": scaling.shift(alpha, state.gain - state.exponent), "beta": state.beta}
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
+        if step.box:
+            last, step = _on_face(last, step)
+        return inward(self._conjugate(last, step), step)
+
+    def _conjugate(self, last: Direction, step: Step) -> Direction:
         old: _State = last.state
         line: Line = step.line
         exponent = scaling.exponent(step.new.grad_norm)
@@ -107,6 +113,21 @@ class TwoTerm(DirectionRule):
                 age=jnp.where(restart, 1, old.age + 1),
             ),
         )
+
+
+def _on_face(last: Direction, step: Step) -> tuple[Direction, Step]:
+    """The last step as the free variables saw it.
+
+    On a large problem the face changes in nearly every iteration, so that is no cause to restart.
+    """
+    face, line = step.face, step.line
+    old, new = (p._replace(gradient=face.restrict(p.gradient)) for p in (step.old, step.new))
+    d = face.restrict(last.d)
+    first, final = step.space.inners((old.gradient, d), (new.gradient, d))
+    line = line._replace(slope=first, last=line.last._replace(slope=final))
+    restart = step.restart | ~(first < 0) | ~(final > first)
+    step = step._replace(old=old, new=new, line=line, M=face.product(step.M), restart=restart)
+    return last._replace(d=d, state=last.state._replace(z=face.restrict(last.state.z))), step
 
 
 def _precondition(g: Vector, gain: Array, step: Step) -> tuple[Vector, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import epsilon
-from jaxcg.minimize.engine.method import Direction, SearchState, Trial
+from jaxcg.minimize.engine.method import Bend, Direction, SearchState, Trial
 from jaxcg.minimize.search import interpolation
 from jaxcg.minimize.search.bracket import Line, Sample, misfit
 
@@ -22,6 +22,7 @@ _GOLDEN = (3 - 5**0.5) / 2
 class Search:
     """What they share: they bracket a minimiser, and close in on it by interpolation."""
 
+    exact_on_parabolas: bool = True
     c1 = 1e-4  # The share of the promised decrease that a step must achieve.
 
     def first_state(self, alpha: Array) -> SearchState:
@@ -34,6 +35,9 @@ class Search:
         passed = self.allows(line) & (self.is_good_enough(line) | trial.converged)
         # A search that fails falls back on its furthest point of descent.
         alpha = jnp.where(line.exhausted, line.low.alpha, self.next_alpha(line))
+        if trial.bend is not None:
+            alpha = _not_short_of(trial.bend, line, alpha)
+            passed |= line.decreases(sample, self.c1) & _ends_bent(trial.bend, line)
         return SearchState(alpha=alpha, forced=line.exhausted, line=line), state.forced | passed
 
     def begin(
@@ -57,6 +61,7 @@ class Search:
         """Whether an allowed sample is not worth improving."""
         # Conjugacy pays most on a parabola, where one more sample is also exact.
         parabola = misfit(line.origin, line.last) <= 1e-4 * jnp.abs(line.last.change) + line.noise
+        parabola = parabola if self.exact_on_parabolas else False
         wanted = jnp.where(parabola, jnp.where(line.trials == 1, 1e-2, 1e-3), line.slope_tolerance)
         return (jnp.abs(line.slope_ratio) <= wanted) | (line.trials >= 4)
 
@@ -143,6 +148,19 @@ SEARCHES = {
     "armijo": Armijo,
     "golden_section": GoldenSection,
 }
+
+
+def _ends_bent(bend: Bend, line: Line) -> Array:
+    """At a bend the slope jumps, so that it may never be small."""
+    level = bend.slope_beyond / line.slope <= line.slope_tolerance
+    beyond = (line.last.alpha > bend.alpha) & level & (line.last.slope < 0)
+    return beyond | (line.last.alpha == bend.alpha)
+
+
+def _not_short_of(bend: Bend, line: Line, alpha: Array) -> Array:
+    """A retreat tries the first bend, or a variable could near its bound and never reach it."""
+    passes = (alpha < bend.alpha) & (bend.alpha < line.high.alpha)
+    return jnp.where(passes & ~line.exhausted & ~jnp.isnan(line.high.change), bend.alpha, alpha)
 
 
 def _escalation(line: Line) -> Array:

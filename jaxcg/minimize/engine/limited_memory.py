@@ -1,18 +1,20 @@
 """Directions preconditioned by the last few steps: BFGS updates of M, or of a diagonal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcg.core import scaling, stacks, tree
-from jaxcg.core.dtypes import cast, scalar_dtype
+from jaxcg.core.dtypes import cast, epsilon, scalar_dtype
 from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first_status
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Step
+from jaxcg.minimize.engine.projection import inward
 
 
 class _Pair(NamedTuple):
@@ -39,24 +41,31 @@ class _Memory(NamedTuple):
 class LimitedMemory(DirectionRule):
     """The update makes -H g conjugate to the last step already, so beta is zero."""
 
-    restart_every: Array
+    restart_every: ArrayLike
     size: int = static()
+    diagonal: bool = static(True)  # Learn one, where there is no M.
 
     def first_state(self, x: Vector, preconditioned: bool) -> _Memory:
         one = jnp.ones((), scalar_dtype(x))
-        ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
+        learns = self.diagonal and not preconditioned
+        ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x) if learns else None
         return _Memory(
             pairs=stacks.stack_like(_Pair(s=x, y=x, s_y=one), self.size),
             stored=jnp.int32(0),
-            base=_Base(diagonal=None if preconditioned else ones, scale=one, exponent=jnp.int32(0)),
+            base=_Base(diagonal=ones, scale=one, exponent=jnp.int32(0)),
         )
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         step = step._replace(restart=step.restart | (last.state.stored + 1 >= self.restart_every))
-        memory, g = self._remember(last.state, step), step.new.gradient
+        memory = self.remember(last.state, step)
+        return self.direction(memory, last._replace(state=memory), step)
+
+    def direction(self, memory: _Memory, last: Direction, step: Step) -> Direction:
+        """-H g. The state is that of `last`."""
+        g = step.face.restrict(step.new.gradient)
         d = tree.scale(-1, self._two_loops(memory, g, step))
         slope, empty = step.space.inner(g, d), memory.stored == 0
-        return Direction(
+        direction = Direction(
             d=d,
             slope=slope,
             first_alpha=jnp.where(empty, step.guess_alpha(d, slope), 1),
@@ -67,14 +76,15 @@ class LimitedMemory(DirectionRule):
                 (empty & (slope >= 0), Status.BAD_PRECONDITIONER),
             ),
             products=last.products,
-            state=memory,
+            state=last.state,
         )
+        return inward(direction, step)
 
-    def _remember(self, memory: _Memory, step: Step) -> _Memory:
+    def remember(self, memory: _Memory, step: Step) -> _Memory:
         space, new, old = step.space, step.new, step.old
         s, y = tree.subtract(new.x, old.x), tree.subtract(new.gradient, old.gradient)
         exponent = scaling.exponent(jnp.maximum(new.grad_norm, old.grad_norm))
-        in_range, diagonal = scaling.shift(y, -exponent), memory.base.diagonal
+        in_range, diagonal = scaling.shift(_felt(y, s, step), -exponent), memory.base.diagonal
         if diagonal is not None:
             diagonal = _updated(diagonal, space.measure(s).scaled, in_range, space)
             diagonal = tree.where(step.restart, jax.tree.map(jnp.ones_like, diagonal), diagonal)
@@ -95,31 +105,50 @@ class LimitedMemory(DirectionRule):
         space, base, held = step.space, memory.base, jnp.minimum(memory.stored, self.size)
 
         def pair(age: Array) -> _Pair:
-            return stacks.row(memory.pairs, (memory.stored - 1 - age) % self.size)
+            s, y, s_y = stacks.row(memory.pairs, (memory.stored - 1 - age) % self.size)
+            return _Pair(step.face.restrict(s), step.face.restrict(y), s_y)
 
-        def backward(carry: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
-            age, q, weights = carry
+        def backward(carry: tuple[Array, Vector, Array, Any]) -> tuple[Array, Vector, Array, Any]:
+            age, q, weights, curvatures = carry
             s, y, s_y = pair(age)
+            if step.box:  # A pair with no curvature on this face drops out.
+                on_face = space.inner(s, y)
+                s_y = jnp.where(on_face > epsilon(s_y) ** 0.5 * s_y, on_face, jnp.inf)
+                curvatures = stacks.set_row(curvatures, age, s_y)
             weight = space.inner(s, q) / s_y
-            return age + 1, tree.add_scaled(q, -weight, y), stacks.set_row(weights, age, weight)
+            q = tree.add_scaled(q, -weight, y)
+            return age + 1, q, stacks.set_row(weights, age, weight), curvatures
 
         def forward(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             age, z = carry
             s, y, s_y = pair(age)
+            s_y = stacks.row(curvatures, age) if step.box else s_y
             return age - 1, tree.add_scaled(
                 z, stacks.row(weights, age) - space.inner(y, z) / s_y, s
             )
 
-        start = jnp.int32(0), g, jnp.zeros_like(memory.pairs.s_y)
-        _, q, weights = while_loop(lambda carry: carry[0] < held, backward, start)
+        zeros = jnp.zeros_like(memory.pairs.s_y)
+        start = jnp.int32(0), g, zeros, zeros if step.box else None
+        _, q, weights, curvatures = while_loop(lambda carry: carry[0] < held, backward, start)
         z = tree.scale(
             base.scale, _precondition(base.diagonal, scaling.shift(q, -base.exponent), step)
         )
-        return while_loop(lambda carry: carry[0] >= 0, forward, (held - 1, z))[1]
+        return while_loop(lambda carry: carry[0] >= 0, forward, (held - 1, step.face.restrict(z)))[
+            1
+        ]
+
+
+def _felt(y: Vector, s: Vector, step: Step) -> Vector:
+    """A variable that stayed on its bound has no part in the curvature along s."""
+    if step.box is None:
+        return y
+    return jax.tree.map(lambda y, s, free: jnp.where(free | (s != 0), y, 0), y, s, step.face.free)
 
 
 def _precondition(diagonal: Vector, v: Vector, step: Step) -> Vector:
-    return step.M(v) if step.M else tree.multiply(diagonal, v)
+    if step.M:
+        return step.M(v)
+    return v if diagonal is None else tree.multiply(diagonal, v)
 
 
 def _updated(diagonal: Vector, s: Vector, y: Vector, space: Space) -> Vector:

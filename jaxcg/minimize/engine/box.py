@@ -1,0 +1,80 @@
+"""The geometry of lower and upper bounds on each variable."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.core.dtypes import cast
+from jaxcg.core.records import Vector
+from jaxcg.core.space import Space
+from jaxcg.operators.products import Product
+
+
+class Face(NamedTuple):
+    """The variables that may move. Without bounds all may, and it costs nothing."""
+
+    free: Vector = None  # Of booleans.
+
+    def restrict(self, v: Vector) -> Vector:
+        """Zero in the held variables, even where `v` is not finite."""
+        if self.free is None or v is None:
+            return v
+        return jax.tree.map(lambda free, x: jnp.where(free, x, 0), self.free, v)
+
+    def product(self, A: Product | None) -> Product | None:
+        """The block of A for the free variables, on vectors that are restricted already."""
+        return A if A is None or self.free is None else lambda v: self.restrict(A(v))
+
+
+class Box(NamedTuple):
+    """Both bounds are real and shaped as x. A complex leaf has infinite ones."""
+
+    lower: Vector
+    upper: Vector
+
+    def clip(self, x: Vector) -> Vector:
+        def clipped(x: Array, lower: Array, upper: Array) -> Array:
+            x = jnp.where(x.real < lower, cast(lower, x.dtype), x)
+            return jnp.where(x.real > upper, cast(upper, x.dtype), x)
+
+        return jax.tree.map(clipped, x, *self)
+
+    def room(self, x: Vector, d: Vector) -> Vector:
+        """How far each variable can go with the sign of d. Where d is zero, to the nearer bound."""
+
+        def distance(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            down, up = x.real - lower, upper - x.real
+            return jnp.where(d.real < 0, down, jnp.where(d.real > 0, up, jnp.minimum(down, up)))
+
+        return jax.tree.map(distance, x, d, *self)
+
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        """Holds the variables that lie on a bound, unless the gradient leads them away from it."""
+        room = self.room(x, jax.tree.map(jnp.negative, gradient))
+        return Face(jax.tree.map(lambda room: room != 0, room))
+
+    def grad_norm(self, x: Vector, gradient: Vector, space: Space) -> Array:
+        """The largest entry of clip(x - g) - x, without the rounding of x - g."""
+        room = self.room(x, jax.tree.map(jnp.negative, gradient))
+        return space.max_abs(
+            jax.tree.map(lambda g, room: jnp.minimum(abs(g), room), gradient, room)
+        )
+
+    def first_bend(self, x: Vector, d: Vector, space: Space) -> Array:
+        """The least step along d that puts another variable on a bound, despite rounding."""
+
+        def rate(d: Array, room: Array) -> Array:
+            return jnp.where(d == 0, 0, abs(d) / room / overshoot(room))
+
+        return 1 / space.max_abs(jax.tree.map(rate, d, self.room(x, d)))
+
+
+def overshoot(x: Array) -> float:
+    """The factor on a distance that makes a step reach its end, whatever the rounding."""
+    return 1 + 8 * float(jnp.finfo(x.dtype).eps)
+
+
+def any_entry(flags: Vector, space: Space) -> Array:
+    return space.max_abs(jax.tree.map(lambda flag: cast(flag, jnp.float32), flags)) > 0
