@@ -99,7 +99,7 @@ class MinimizeInfo(Info):
     """The outcome of a minimisation. `value`, `grad_norm` and `aux` are those at `x`."""
 
     value: Array
-    grad_norm: Array  # The largest modulus of a gradient entry.
+    grad_norm: Array  # The largest modulus in the gradient g, or with bounds in clip(x - g) - x.
     evaluations: Array  # Calls of the objective, plus curvature products.
     aux: Any = None
     history: History | None = None

@@ -26,9 +26,9 @@ RUNNING = -1  # Inside loops only; no result carries it.
 _ADVICE = {
     Status.CONVERGED: "the tolerance is met.",
     Status.MAX_ITERATIONS: (
-        "the iteration limit came first. Raise maxiter, or precondition. If the matrix is "
-        "singular, give cg its nullspace, or use cgls. If it is not symmetric, use bicgstab. If M "
-        "is not a fixed linear map, give cg flexible=True."
+        "the iteration limit came first. Raise maxiter or max_evaluations, or precondition. If "
+        "the matrix is singular, give cg its nullspace, or use cgls. If it is not symmetric, use "
+        "bicgstab. If M is not a fixed linear map, give cg flexible=True."
     ),
     Status.STAGNATED: (
         "further iterations no longer help. Loosen the tolerance or use float64; if the "
@@ -52,7 +52,7 @@ _ADVICE = {
     ),
     Status.INFEASIBLE: (
         "the constraints C x = d cannot be met: they contradict each other, or are too "
-        "nearly dependent for this precision."
+        "nearly dependent for this precision. Or a lower bound is above its upper bound."
     ),
 }
 

@@ -24,21 +24,17 @@ def as_box(bounds: Any, x0: Vector) -> Box | None:
     _check_pair(bounds, x0)
     if bounds[0] is None and bounds[1] is None:
         return None
-    box = Box(_side(bounds[0], "bounds[0]", -np.inf, x0), _side(bounds[1], "bounds[1]", np.inf, x0))
-    for (path, lower), upper in zip(
-        jax.tree.leaves_with_path(box.lower), jax.tree.leaves(box.upper), strict=True
-    ):
-        if not checks.is_traced((lower, upper)) and (count := _count_crossed(lower, upper)):
-            raise ValueError(
-                f"bounds is (lower, upper), but for x0{keystr(path)} the lower bound is above the "
-                f"upper in {count} {'entry' if count == 1 else 'entries'}."
-            )
-    return box
-
-
-def _count_crossed(lower: Any, upper: Any) -> int:
-    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
-        return int((lower > upper).sum())
+    lower, upper = (
+        _for_each_leaf(bounds[0], "bounds[0]", x0),
+        _for_each_leaf(bounds[1], "bounds[1]", x0),
+    )
+    pairs = [
+        _leaf_bounds(low, high, x, keystr(path))
+        for low, high, (path, x) in zip(lower, upper, jax.tree.leaves_with_path(x0), strict=True)
+    ]
+    return Box(
+        *(jax.tree.unflatten(jax.tree.structure(x0), side) for side in zip(*pairs, strict=True))
+    )
 
 
 def _check_pair(bounds: Any, x0: Vector) -> None:
@@ -56,52 +52,58 @@ def _check_pair(bounds: Any, x0: Vector) -> None:
         )
 
 
-def _side(given: Any, name: str, absent: float, x0: Vector, path: str = "") -> Vector:
-    """`given`, which may be a prefix of `x0`, with a leaf for each of its leaves."""
-    if isinstance(x0, Array):
-        return _leaf(
-            absent if given is None else given, name + path, x0, "x0" + path, given is None
-        )
-    parts, structure = _children(x0)
-    given_parts, given_structure = _children(given)
-    if given is None or jax.tree_util.all_leaves([given]):
-        values = [given] * len(parts)
-    elif given_structure == structure or _are_sequences(given, x0):
-        values = [part for _, part in given_parts]
-    else:
+def _for_each_leaf(given: Any, name: str, x0: Vector, path: str = "") -> list[Any]:
+    """What `given`, which may be a prefix of `x0`, says for each of its leaves."""
+    if given is None or jax.tree_util.all_leaves([given]) or isinstance(x0, Array):
+        return [given] * len(jax.tree.leaves(x0))
+    (parts, structure), (values, given_structure) = _children(x0), _children(given)
+    sequences = {type(given), type(x0)} <= {tuple, list} and len(parts) == len(values)
+    if given_structure != structure and not sequences:
         raise ValueError(
             f"{name}{path} must be None, a scalar, or have the structure of x0{path}, "
             f"{structure}; got {given_structure}."
         )
-    return structure.unflatten(
-        _side(value, name, absent, part, path + keystr(key))
-        for value, (key, part) in zip(values, parts, strict=True)
-    )
+    return [
+        leaf
+        for (_, value), (key, part) in zip(values, parts, strict=True)
+        for leaf in _for_each_leaf(value, name, part, path + keystr(key))
+    ]
 
 
 def _children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
     return jax.tree.flatten_with_path(node, is_leaf=lambda part: part is not node)
 
 
-def _are_sequences(given: Any, x0: Any) -> bool:
-    return type(given) in (tuple, list) and type(x0) in (tuple, list) and len(given) == len(x0)
-
-
-def _leaf(given: Any, name: str, x: Array, x_name: str, absent: bool) -> Any:
-    """A concrete bound stays so under `jit`, so that crossed ones raise there too."""
-    with jax.ensure_compile_time_eval():
-        bound = checks.as_inexact(given, name)
-        if is_complex(bound) or (is_complex(x) and not absent):
-            raise TypeError(
-                f"{name} and {x_name} must be real. Give None as the bound of a complex leaf."
+def _leaf_bounds(lower: Any, upper: Any, x: Array, path: str) -> list[Array]:
+    if is_complex(x) and not (lower is None and upper is None):
+        raise TypeError(f"x0{path} must be real to have bounds. Give None for a complex leaf.")
+    given = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    dtype, bounds = jnp.finfo(x.dtype).dtype, []
+    for side, value in enumerate(given):
+        bound = checks.as_inexact(value, name := f"bounds[{side}]{path}")
+        if is_complex(bound):
+            raise TypeError(f"{name} must be real, got {bound.dtype}.")
+        lengths = zip(bound.shape[::-1], x.shape[::-1], strict=False)
+        if bound.ndim > x.ndim or any(length not in (1, wanted) for length, wanted in lengths):
+            raise ValueError(
+                f"{name} must broadcast to the shape of x0{path}, {x.shape}; got {bound.shape}."
             )
-        bound = widen(cast(bound, jnp.finfo(x.dtype).dtype))
-    lengths = zip(bound.shape[::-1], x.shape[::-1], strict=False)
-    if bound.ndim > x.ndim or any(length not in (1, wanted) for length, wanted in lengths):
+        bounds.append(widen(cast(bound, dtype)))
+    if count := _count_crossed(given, dtype):
         raise ValueError(
-            f"{name} must broadcast to the shape of {x_name}, {x.shape}; got {bound.shape}."
+            f"bounds is (lower, upper), but for x0{path} the lower bound is above the upper in "
+            f"{count} {'entry' if count == 1 else 'entries'}."
         )
-    return bound
+    return bounds
+
+
+def _count_crossed(bounds: tuple[Any, Any], dtype: np.dtype) -> int:
+    """As far as can be seen before the solve runs."""
+    elsewhere = (not getattr(b, "is_fully_addressable", True) for b in jax.tree.leaves(bounds))
+    if checks.is_traced(bounds) or any(elsewhere):
+        return 0
+    with np.errstate(over="ignore"):
+        return int(np.sum(np.asarray(bounds[0], dtype) > np.asarray(bounds[1], dtype)))
 
 
 def shaped_as(box: Box, x: Vector, joined: Axes) -> Box:

@@ -34,6 +34,9 @@ class Box(NamedTuple):
     lower: Vector
     upper: Vector
 
+    def is_empty(self, space: Space) -> Array:
+        return any_entry(jax.tree.map(jnp.greater, *self), space)
+
     def clip(self, x: Vector) -> Vector:
         def clipped(x: Array, lower: Array, upper: Array) -> Array:
             x = jnp.where(x.real < lower, cast(lower, x.dtype), x)
@@ -58,9 +61,7 @@ class Box(NamedTuple):
     def grad_norm(self, x: Vector, gradient: Vector, space: Space) -> Array:
         """The largest entry of clip(x - g) - x, without the rounding of x - g."""
         room = self.room(x, jax.tree.map(jnp.negative, gradient))
-        return space.max_abs(
-            jax.tree.map(lambda g, room: jnp.minimum(abs(g), room), gradient, room)
-        )
+        return space.max_abs(jax.tree.map(jnp.minimum, jax.tree.map(abs, gradient), room))
 
     def first_bend(self, x: Vector, d: Vector, space: Space) -> Array:
         """The least step along d that puts another variable on a bound, despite rounding."""

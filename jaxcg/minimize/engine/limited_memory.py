@@ -43,7 +43,7 @@ class LimitedMemory(DirectionRule):
 
     restart_every: ArrayLike
     size: int = static()
-    diagonal: bool = static(True)  # Learn one, where there is no M.
+    diagonal: bool = static(default=True)  # Learn one, where there is no M.
 
     def first_state(self, x: Vector, preconditioned: bool) -> _Memory:
         one = jnp.ones((), scalar_dtype(x))
@@ -133,9 +133,8 @@ class LimitedMemory(DirectionRule):
         z = tree.scale(
             base.scale, _precondition(base.diagonal, scaling.shift(q, -base.exponent), step)
         )
-        return while_loop(lambda carry: carry[0] >= 0, forward, (held - 1, step.face.restrict(z)))[
-            1
-        ]
+        z = step.face.restrict(z)
+        return while_loop(lambda carry: carry[0] >= 0, forward, (held - 1, z))[1]
 
 
 def _felt(y: Vector, s: Vector, step: Step) -> Vector:

@@ -52,6 +52,12 @@ class Direction(NamedTuple):
             state=state,
         )
 
+    def is_cut_short(self, alpha: Array) -> Array | bool:
+        """Whether a bound, and nothing else, made this step differ from the one that was meant."""
+        if self.bend is None:
+            return False
+        return (alpha == self.bend) | ((alpha > self.bend) & (alpha >= self.first_alpha))
+
     def chord(self, alpha: Array) -> Vector:
         return self.d if self.arc is None else tree.add_scaled(self.d, alpha, self.arc)
 

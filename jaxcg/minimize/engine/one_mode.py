@@ -59,7 +59,8 @@ def with_gradient(function: Staged, x: Vector, name: str) -> Staged:
 def in_both_modes(function: Callable[[Any, Vector], Any], data: Any, x: Vector) -> Any:
     """`function(data, x)`, which must close over nothing that is traced."""
     leaves, structure = jax.tree.flatten((data, x))
-    return _with_rule(lambda leaves: function(*structure.unflatten(leaves)), _size(x))(leaves)
+    call = _with_rule(lambda leaves: function(*jax.tree.unflatten(structure, leaves)), _size(x))
+    return call(leaves)
 
 
 def _with_rule(function: Callable[[Leaves], Any], work: Any) -> Callable[[Leaves], Any]:

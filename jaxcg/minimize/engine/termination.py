@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcg.core.dtypes import cast
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.minimize.engine.counts import Counts
 
 _LANDING_STEPS = 10
 
@@ -48,16 +49,16 @@ class Termination(NamedTuple):
         )
 
     def status(
-        self, finite: Array, converged: Array, iterations: Array, maxiter: Array, bracketed: Array
+        self, finite: Array, converged: Array, counts: Counts, maxiter: Array, bracketed: Array
     ) -> Array:
         """Searches that fail though they have `bracketed` a minimum have met rounding."""
         stuck = self.failures >= 2
         return first_status(
             (~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),
-            (iterations >= maxiter, Status.MAX_ITERATIONS),
+            (counts.between_iterations(counts.iterations >= maxiter), Status.MAX_ITERATIONS),
             (stuck & ~bracketed, Status.LINE_SEARCH_FAILED),
-            (stuck | (self.stalls > 50 + iterations // 2), Status.STAGNATED),
+            (stuck | (self.stalls > 50 + counts.iterations // 2), Status.STAGNATED),
         )
 
     def landing(self, within: Array, status: Array) -> tuple["Termination", Array]:

@@ -61,7 +61,8 @@ class Search:
         """Whether an allowed sample is not worth improving."""
         # Conjugacy pays most on a parabola, where one more sample is also exact.
         parabola = misfit(line.origin, line.last) <= 1e-4 * jnp.abs(line.last.change) + line.noise
-        parabola = parabola if self.exact_on_parabolas else False
+        if not self.exact_on_parabolas:
+            parabola = jnp.zeros_like(parabola)
         wanted = jnp.where(parabola, jnp.where(line.trials == 1, 1e-2, 1e-3), line.slope_tolerance)
         return (jnp.abs(line.slope_ratio) <= wanted) | (line.trials >= 4)
 

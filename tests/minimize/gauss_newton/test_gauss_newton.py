@@ -73,8 +73,10 @@ def test_a_preconditioned_fit_steps_back_from_nan():
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "MGH10"])
+@pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "MGH10", "MGH17"])
+@pytest.mark.quick_share("Hahn1", "MGH10")
 def test_hard_certified_fits(name):
     fit = nist_problems.load(name)
     for start in fit.starts:
-        assert fit.digits(jaxcg.gauss_newton_cg(fit.residual, start, (fit.x, fit.y), gtol=0)[0]) > 6
+        b, info = jaxcg.gauss_newton_cg(fit.residual, start, (fit.x, fit.y), gtol=0)
+        assert fit.digits(b) > 6 and info.iterations < 1500

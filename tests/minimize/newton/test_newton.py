@@ -59,3 +59,29 @@ def test_the_objective_runs_once_for_each_step_and_never_in_a_product(solver):
     info = solver(fun, jnp.full(8, 0.3))[1]
     jax.effects_barrier()
     assert info.converged and len(calls) == info.iterations + 1 < info.evaluations / 3
+
+
+def test_a_large_rippled_bowl_is_crossed_in_few_evaluations():
+    def fun(x):
+        v = x + jnp.roll(x, 1) + x[np.arange(400) * 7 % 400]
+        return jnp.sum(v**2 + 4 * jnp.cos(v))
+
+    calls, start = [], jnp.arange(400.0)
+    options = {"history": True, "callback": lambda p: calls.append(int(p.iteration))}
+    x, info = jaxcg.newton_cg(fun, start, max_evaluations=400, **options)
+    # No term is below 2.3, and Newton steps alone end above ten times that.
+    assert info.value < 400 * 2.5 and info.evaluations <= 400
+    values = info.history.value[: int(info.iterations) + 1]
+    assert np.all(np.diff(values) < 0) and values[-1] == info.value == pytest.approx(fun(x))
+    assert calls == list(range(1, int(info.iterations) + 1))
+
+
+def test_an_ill_conditioned_solve_ends_when_the_least_residual_would_do():
+    weights = np.geomspace(1e-9, 1, 500)
+
+    def fun(x):
+        return jnp.sum(weights * x**2) / 2
+
+    x, info = jaxcg.newton_cg(fun, jnp.ones(500), gtol=1e-6)
+    assert info.converged and abs(weights * x).max() <= 1e-6
+    assert info.evaluations < 2500
