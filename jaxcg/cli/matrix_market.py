@@ -1,25 +1,23 @@
 """Reading a user's Matrix Market file for `python -m jaxcg`."""
 
-import bz2
-import codecs
-import gzip
-import pathlib
+import io
 import re
-import zlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
-# SciPy's reader takes "1,5" as 1, pads a short array and doubles what both triangles list.
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"  # Fortran's exponents have a D.
+from jaxcg.cli.entries import checked_entries, data_lines
+from jaxcg.cli.reading import as_utf8, read_bytes
+
 _VALUES = {
-    "real": [_NUMBER],
-    "double": [_NUMBER],
-    "complex": [_NUMBER] * 2,
-    "integer": [r"[-+]?\d+"],
-    "unsigned-integer": [r"\+?\d+"],
+    "real": ["real"],
+    "double": ["real"],
+    "complex": ["real"] * 2,
+    "integer": ["integer"],
+    "unsigned-integer": ["unsigned"],
     "pattern": [],
 }
 _MIRRORS: dict[str, Callable[[Any], Any]] = {
@@ -29,74 +27,99 @@ _MIRRORS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def read_hermitian(path: str) -> scipy.sparse.csr_array:
-    """The matrix in the file. Raises a ValueError of one line if CG cannot take it."""
-    try:
-        with np.errstate(all="ignore"):  # An infinite entry is reported below.
-            matrix = _parsed(_decoded(pathlib.Path(path).read_bytes()))
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    except (ValueError, OverflowError, RuntimeError, MemoryError) as error:
-        raise ValueError(f"is not a Matrix Market matrix: {' '.join(str(error).split())}") from None
-    rows, columns = matrix.shape
-    if rows != columns or not rows:
-        raise ValueError(f"is {rows} x {columns}; CG needs a square matrix with at least one row")
-    if not np.isfinite(matrix.data).all():
-        raise ValueError("has an entry that is not finite")
-    if _differ(matrix, matrix.conj().T):
-        if (scipy.sparse.triu(matrix, 1).nnz == 0) != (scipy.sparse.tril(matrix, -1).nnz == 0):
-            raise ValueError("is not symmetric: it lists one triangle, but is marked as general")
-        raise ValueError("is not symmetric (or Hermitian), which CG needs")
+def read_matrix(path: str) -> scipy.sparse.csr_array:
+    """The matrix in the file. Like the other readers, it raises a ValueError of one line."""
+    matrix = parse_matrix(as_utf8(read_bytes(path)))
+    if 0 in matrix.shape:
+        raise ValueError(
+            "is {} x {}; a matrix needs at least one row and one column".format(*matrix.shape)
+        )
     return matrix
 
 
-def _decoded(raw: bytes) -> str:
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.decompress(raw)
-    elif raw.startswith(b"BZh"):
-        raw = bz2.decompress(raw)
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments may be in another code page; the data is checked.
-    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+def read_square(path: str, solver: str) -> scipy.sparse.csr_array:
+    matrix = parse_matrix(as_utf8(read_bytes(path)))
+    rows, columns = matrix.shape
+    if rows != columns or not rows:
+        advice = "; --solver cgls finds a least-squares solution" if rows and columns else ""
+        raise ValueError(
+            f"is {rows} x {columns}; {solver} needs a square matrix with at least one row{advice}"
+        )
+    return matrix
 
 
-def _parsed(text: str) -> scipy.sparse.csr_array:
-    numbered = enumerate(re.split(r"\r\n?|\n", text.lower().rstrip("\x1a")), 1)
-    lines = [(number, " ".join(line.split())) for number, line in numbered if line.strip()]
-    storage, field, symmetry = _banner(lines[0][1] if lines else "")
-    data = [(number, line) for number, line in lines if line[0] != "%"]
-    indices = [r"\+?\d+"] * 2 if storage == "coordinate" else []
-    if not data or not re.fullmatch(r"\+?\d+( \+?\d+)" + ("{2}" if indices else ""), data[0][1]):
+def read_hermitian(path: str, solver: str = "CG") -> scipy.sparse.csr_array:
+    matrix = read_square(path, solver)
+    if is_hermitian(matrix):
+        return matrix
+    if (scipy.sparse.triu(matrix, 1).nnz == 0) != (scipy.sparse.tril(matrix, -1).nnz == 0):
+        raise ValueError(
+            "is not symmetric: it lists one triangle, but is marked as general; mark it as "
+            "symmetric, or if it is triangular use --solver bicgstab"
+        )
+    raise ValueError(
+        f"is not symmetric (or Hermitian), which {solver} needs; use --solver bicgstab"
+    )
+
+
+def is_hermitian(matrix: scipy.sparse.csr_array) -> bool:
+    return not _differ(matrix, matrix.conj(copy=False).T)
+
+
+def parse_matrix(text: bytes) -> scipy.sparse.csr_array:
+    try:
+        with np.errstate(all="ignore"):  # An infinite entry is reported below.
+            matrix = _parsed(text)
+    except (ValueError, OverflowError, RuntimeError, MemoryError) as error:
+        raise ValueError(f"is not a Matrix Market matrix: {' '.join(str(error).split())}") from None
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("has an entry that is not finite")
+    return matrix
+
+
+def _parsed(text: bytes) -> scipy.sparse.csr_array:
+    # SciPy's reader would pad a short array, and double what both triangles list.
+    lines = (line.decode().lower() for line in io.BytesIO(text))
+    storage, field, symmetry = _banner(next(filter(str.strip, lines), ""))
+    _, sizes, start = next(data_lines(text), (0, "", 0))
+    indices = ["unsigned"] * 2 if storage == "coordinate" else []
+    if not re.fullmatch(r"\+?\d+( \+?\d+)" + ("{2}" if indices else ""), sizes):
         wanted = "rows, columns and entries" if indices else "rows and columns"
         raise ValueError(f"the first line after the comments must give the numbers of {wanted}")
-    (height, width, *count), data = map(int, data[0][1].split()), data[1:]
+    height, width, *count = map(int, sizes.split())
     if symmetry != "general" and height != width:
         raise ValueError(f"it is {symmetry}, yet {height} x {width}")
 
-    table = _table(data, indices + _VALUES[field], f"{storage} {field}")
+    found, pieces = checked_entries(text, start, indices + _VALUES[field], f"{storage} {field}")
     skew = int(symmetry == "skew-symmetric")
     triangle = (height - skew) * (height - skew + 1) // 2
     expected = count[0] if indices else height * width if symmetry == "general" else triangle
-    if len(table) != expected:
+    if found != expected:
         raise ValueError(
-            f"it holds {len(table)} entries, but its header ({height} x {width}, {symmetry}) "
+            f"it holds {found} entries, but its header ({height} x {width}, {symmetry}) "
             f"calls for {expected}"
         )
 
-    if indices:
-        outside = ((table[:, :2] < 1) | (table[:, :2] > (height, width))).any(axis=1)
-        if outside.any():
-            raise ValueError(f"line {data[outside.argmax()][0]} is outside {height} x {width}")
-        rows, columns = table[:, :2].T.astype(np.int64) - 1
-    elif symmetry == "general":  # Column by column.
-        columns, rows = np.divmod(np.arange(expected), max(height, 1))
-    else:
-        columns, rows = np.triu_indices(height, skew)
-    values = np.ascontiguousarray(table[:, len(indices) :])
-    values = values.view(complex) if field == "complex" else values
-    values = np.ones(expected) if field == "pattern" else values.ravel()
-    # Duplicates add up, as in an assembly of finite elements.
-    matrix = scipy.sparse.csr_array((values, (rows, columns)), (height, width))
+    # SciPy gets a header of our own, under which it neither mirrors nor rounds.
+    field = field if field in ("complex", "pattern") else "real"
+    sizes = f"{height} {width} {found}" if indices else f"{found} 1"
+    header = f"%%MatrixMarket matrix {storage} {field} general\n{sizes}\n".encode()
+    try:
+        stream = io.BytesIO(b"".join([header, *pieces]))
+        entries = scipy.io.mmread(stream, spmatrix=False) if found else (height, width)
+    except (ValueError, OverflowError):
+        for number, words, _ in data_lines(text, start) if indices else ():
+            row, column = map(int, words.split()[:2])
+            if not (1 <= row <= height and 1 <= column <= width):
+                raise ValueError(f"line {number} is outside {height} x {width}") from None
+        raise
+    if found and not indices:  # Column by column.
+        general = symmetry == "general"
+        columns, rows = (
+            divmod(np.arange(found), height) if general else np.triu_indices(height, skew)
+        )
+        entries = scipy.sparse.coo_array((entries.ravel(), (rows, columns)), (height, width))
+    matrix = scipy.sparse.csr_array(entries)  # Duplicates add up, as in finite elements.
     matrix = matrix.sign() if field == "pattern" else matrix
     return matrix if symmetry == "general" else _completed(matrix, symmetry)
 
@@ -114,23 +137,17 @@ def _banner(line: str) -> list[str]:
     return words[2:]
 
 
-def _table(lines: list[tuple[int, str]], columns: list[str], kind: str) -> np.ndarray:
-    entry = re.compile(" ".join(columns), re.ASCII)
-    for number, line in lines:
-        if not entry.fullmatch(line):
-            raise ValueError(f"line {number} is not a finite {kind} entry")
-    words = " ".join(line for _, line in lines).replace("d", "e").split()
-    return np.array(words, float).reshape(-1, len(columns))
-
-
 def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.csr_array:
     """The whole matrix, from each pair of mirrored entries listed once, or all listed twice."""
-    diagonal = scipy.sparse.diags_array(listed.diagonal())
-    beside = listed - diagonal
-    mirrored = _MIRRORS[symmetry](beside.T)
+    beside = listed.copy()
+    own_rows = np.arange(listed.shape[0], dtype=listed.indices.dtype).repeat(np.diff(listed.indptr))
+    beside.data[listed.indices == own_rows] = 0
+    mirrored = _MIRRORS[symmetry](beside.T.tocsr())
+    if (listed.indices <= own_rows).all():  # As the format asks, and quick to see.
+        return listed + mirrored
     rows, columns = (beside != 0).multiply(mirrored != 0).nonzero()
     if not len(rows):
-        return scipy.sparse.csr_array(listed + mirrored)
+        return listed + mirrored
     if _differ(beside, mirrored):
         i, j = rows[0] + 1, columns[0] + 1
         raise ValueError(
@@ -142,4 +159,5 @@ def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.cs
 
 def _differ(matrix: Any, other: Any) -> bool:
     # Loose enough for a symmetric matrix that was computed or printed in single precision.
-    return bool(abs(matrix - other).max() > 1e-6 * abs(matrix).max())
+    gap, largest = (abs(each.data).max(initial=0) for each in (matrix - other, matrix))
+    return bool(gap > 1e-6 * largest)
