@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 import jaxcg
 
@@ -14,14 +14,33 @@ def solve_and_show(
     label: str, solve: Callable[..., Any], *arguments: Any
 ) -> tuple[Any, jaxcg.LinearInfo]:
     """Runs `solve`, whose last argument is b, and prints the outcome of its worst lane."""
+    result, info, seconds = timed_solve(solve, *arguments)
+    show(label, info, relative(info.residual_norm, norms(arguments[-1])), seconds)
+    return result, info
+
+
+def timed_solve(solve: Callable[..., Any], *arguments: Any) -> tuple[Any, jaxcg.LinearInfo, float]:
+    """The time leaves out compilation."""
     program = jax.jit(solve).lower(*arguments).compile()
     start = time.perf_counter()
     result, info = jax.block_until_ready(program(*arguments))
-    milliseconds = 1e3 * (time.perf_counter() - start)
-    residual = jnp.max(info.residual_norm / jnp.linalg.norm(arguments[-1], axis=-1))
+    return result, info, time.perf_counter() - start
+
+
+def show(label: str, info: jaxcg.LinearInfo, residual: float, seconds: float) -> None:
     print(
-        f"{label}: {jaxcg.Status(int(info.status.max())).name}, "
-        f"{info.iterations.max()} iterations, "
-        f"true relative residual {residual:.1e}, time {milliseconds:.1f} ms"
+        f"{label}: {jaxcg.Status(int(np.max(np.asarray(info.status)))).name}, "
+        f"{np.max(np.asarray(info.iterations))} iterations, "
+        f"true relative residual {residual:.1e}, time {1e3 * seconds:.1f} ms"
     )
-    return result, info
+
+
+def norms(vectors: Any) -> np.ndarray:
+    """Along the last axis, and without squares that could overflow."""
+    return np.hypot.reduce(abs(np.asarray(vectors)), axis=-1)
+
+
+def relative(norm: Any, reference: np.ndarray) -> float:
+    """The largest ratio. A zero right-hand side has nothing to be relative to."""
+    with np.errstate(invalid="ignore"):
+        return float(np.max(np.asarray(norm) / np.where(reference == 0, 1, reference)))

@@ -1,29 +1,120 @@
 """Solving a system with the matrix in a user's file."""
 
+import contextlib
+import functools
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxcg
-from jaxcg.cli.matrix_market import read_hermitian
-from jaxcg.cli.outcome import solve_and_show
+from jaxcg.cli.matrix_market import read_hermitian, read_matrix, read_square
+from jaxcg.cli.outcome import norms, relative, show, timed_solve
+from jaxcg.cli.output import check_output, write_output
+from jaxcg.cli.preconditioners import LABELS, build_preconditioner, default_preconditioner
+from jaxcg.cli.right_hand_side import read_right_hand_side
+
+# Each solver, with the reader that refuses what it cannot take.
+SOLVERS: dict[str, Callable[[str], Any]] = {
+    "cg": read_hermitian,
+    "block_cg": read_hermitian,
+    "minres": functools.partial(read_hermitian, solver="MINRES"),
+    "bicgstab": functools.partial(read_square, solver="BiCGSTAB"),
+    "cgls": read_matrix,
+}
 
 
-def solve_file(path: str, **options: Any) -> bool:
+def solve_file(
+    path: str,
+    *,
+    rhs: str | None = None,
+    decimal: str | None = None,
+    output: str | None = None,
+    solver: str = "cg",
+    preconditioner: str | None = None,
+    **options: Any,
+) -> bool:
+    """Whether every column converged. Exits with one line if a file or a choice is refused."""
+    if output is not None:
+        with _refusing(output):
+            check_output(output, filter(None, (path, rhs)))
+    with _refusing(path):
+        matrix = SOLVERS[solver](path)
+    height, width = matrix.shape
+    if rhs is None:
+        # A right-hand side from a known solution, which a singular matrix can meet too.
+        b = matrix @ np.random.default_rng(0).normal(size=width)
+    else:
+        with _refusing(rhs):
+            b = read_right_hand_side(rhs, height, decimal)
+    preconditioner = preconditioner or default_preconditioner(matrix, solver)
+    with _refusing(f"--preconditioner {preconditioner}"):
+        M = build_preconditioner(preconditioner, matrix, solver)
+
+    A = jaxcg.sparse(matrix, transpose=solver == "cgls")
+    B = b.reshape(height, -1).astype(np.result_type(b, matrix.dtype))
+    with _progress_bar(solver) as bar:
+        solve = functools.partial(_solve_columns, solver, callback=bar, **options)
+        X, info, seconds = timed_solve(solve, A, M, B)
+    X = np.asarray(X)
+
+    parts = [
+        f"{height} equations" if solver == "cgls" else "",
+        f"{width} unknowns, {matrix.nnz} entries",
+        f"{B.shape[1]} right-hand sides" if B.shape[1] > 1 else "",
+        solver if solver != "cg" else "",
+        LABELS[preconditioner],
+    ]
+    # The tolerance of cgls applies to the normal equations.
+    reference = norms((matrix.conj().T @ B if solver == "cgls" else B).T)
+    show(", ".join(filter(None, parts)), info, relative(info.residual_norm, reference), seconds)
+    if solver == "cgls":
+        print(f"  |b - A x| / |b| = {relative(norms((B - matrix @ X).T), norms(B.T)):.1e}")
+
+    if not np.all(info.converged):
+        _explain(info, output)
+        return False
+    if output is not None:
+        with _refusing(output):
+            write_output(output, X if X.shape[1] > 1 else X[:, 0])
+    return True
+
+
+def _solve_columns(solver: str, A: Any, M: Any, B: jax.Array, **options: Any) -> Any:
+    solve = functools.partial(getattr(jaxcg, solver), A, M=M, **options)
+    if solver == "block_cg":
+        return solve(B)
+    if B.shape[1] > 1:
+        return jax.vmap(solve, 1, (1, 0))(B)
+    x, info = solve(B[:, 0])
+    return x[:, None], info
+
+
+def _explain(info: jaxcg.LinearInfo, output: str | None) -> None:
+    lines = info.message.replace(" lanes:", " columns:").splitlines()
+    lines = [line for line in lines if not line.startswith("CONVERGED")]
+    if info.status.size > 1:
+        lines.append(f"the first column that failed is number {np.argmin(info.converged) + 1}")
+    if output is not None:
+        lines.append(f"nothing was written to {output}")
+    for line in lines:
+        print(f"jaxcg: {line}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _refusing(subject: str) -> Iterator[None]:
     try:
-        matrix = read_hermitian(path)
+        yield
     except ValueError as error:
-        sys.exit(f"jaxcg: {path} {error}")
-    diagonal = matrix.diagonal().real
-    M = jaxcg.precond.jacobi(diagonal) if (diagonal > 0).all() else None
-    # A right-hand side from a known solution, which a singular matrix can meet too.
-    b = matrix @ np.random.default_rng(0).normal(size=len(diagonal))
-    label = (
-        f"{len(b)} unknowns, {matrix.nnz} entries, {'no preconditioner' if M is None else 'Jacobi'}"
-    )
-    A = jaxcg.sparse(matrix)
-    _, info = solve_and_show(label, lambda A, M, b: jaxcg.cg(A, b, M=M, **options), A, M, b)
-    if not info.converged:
-        print(f"jaxcg: {info.message}", file=sys.stderr)
-    return bool(info.converged)
+        sys.exit(f"jaxcg: {subject} {error}")
+    except MemoryError:
+        sys.exit(f"jaxcg: {subject} needs more memory than there is")
+
+
+def _progress_bar(solver: str) -> contextlib.AbstractContextManager[jaxcg.ProgressBar | None]:
+    if sys.stderr is not None and sys.stderr.isatty():
+        with contextlib.suppress(ImportError):
+            return jaxcg.ProgressBar(desc=solver, leave=False)
+    return contextlib.nullcontext()

@@ -1,0 +1,203 @@
+"""Columns of numbers in a text file, as people and their programs save them.
+
+Where the text has two meanings it is refused, since a wrong guess would solve another system.
+"""
+
+import cmath
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+_MODULUS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?"  # Fortran's exponents have a D.
+_REAL = rf"[-+]?{_MODULUS}"
+_COMPLEX = rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]"
+_NUMBER = re.compile(rf"{_REAL}|{_COMPLEX}|\({_COMPLEX}\)")
+# Other spellings of a complex number: "1 + 2i", and the "(1.0, 2.0)" of Fortran and C++.
+_SPACED = re.compile(rf"(?<=[0-9.]) *([-+]) *(?={_MODULUS}[ij])")
+_PAIR = re.compile(rf"\( *(?=[^,]*\.)({_REAL}) *, *(?:\+|(-))?({_MODULUS}) *\)")
+# Values that are missing, and so neither comments nor headings.
+_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|#n/a|#[a-z/0]+[!?]")
+_COMMENT = re.compile(r"[#%!]|//")
+_THOUSANDS = {
+    ",": re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?"),
+    ".": re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+"),
+}
+_INDEX_NAMES = ("", "index", "unnamed: 0")
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+def parse_table(text: str, height: int, decimal: str | None) -> np.ndarray:
+    """The numbers, without headings or an index. `height` is the number of rows to expect."""
+    lines = _lines(text)
+    start = next((i for i, line in enumerate(lines) if _is_data(line.text)), None)
+    if start is None:
+        raise ValueError("has no line that begins with a number")
+    heading, lines = lines[start - 1].text if start else None, lines[start:]
+    separator, cells = _cells(lines, decimal or _decimal_mark(lines, heading))
+    names = [] if heading is None else _split(heading, separator)
+    # A spreadsheet saves the empty columns beside its data.
+    used = [j for j, column in enumerate(zip(*cells, strict=True)) if any(column)]
+    if len(used) < len(cells[0]):
+        cells = [[row[j] for j in used] for row in cells]
+        names = [names[j] for j in used if j < len(names)]
+
+    if len(used) > 1 and _has_index([row[0] for row in cells], names):
+        cells, names = [row[1:] for row in cells], names[1:]
+    elif len(cells) == height + 1 > 2 and _counts(cells[0], 0):  # How pandas names its columns.
+        if len(used) == 1:
+            raise ValueError(
+                f"has one row too many; if the 0 in line {lines[0].number} is a heading from "
+                "pandas, remove it"
+            )
+        cells, lines = cells[1:], lines[1:]
+    table = np.array(
+        [[_value(cell, line) for cell in row] for row, line in zip(cells, lines, strict=True)]
+    )
+    if table.shape[1] == 2 and re.fullmatch(r"re(al)? im(ag|aginary)?", " ".join(names)):
+        return table[:, :1] + 1j * table[:, 1:]
+    if start and len(table) == height - 1 > 1:
+        raise ValueError(
+            f"has {len(table)} rows below a heading ({heading!r}), but the matrix has {height}"
+        )
+    return table
+
+
+def _lines(text: str) -> list[_Line]:
+    """Those with content, in lower case and with one spelling of each number."""
+    text = text.lower().replace("\u2212", "-").replace("+-", "-").replace("\ufeff", "")
+    text = _PAIR.sub(lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", text)
+    lines = []
+    for number, line in enumerate(_SPACED.sub(r"\1", text).split("\n"), 1):
+        first = _first_word(line)
+        if first and (not _COMMENT.match(first) or _MISSING.fullmatch(first)):
+            lines.append(_Line(number, re.sub(r"(?<=\s)#(?!n/a|[a-z/0]+[!?]).*", "", line)))
+    return lines
+
+
+def _first_word(line: str) -> str:
+    word = re.search(r"""[^\s,;"']+""", line)
+    return word[0] if word else ""
+
+
+def _is_data(line: str) -> bool:
+    if re.fullmatch(r'("")?[,;\t]"?0"?([,;\t]"?[0-9]+"?)*', line):  # A heading from pandas.
+        return False
+    first = _first_word(line)
+    return bool(re.match(r"[(\[]*[-+]?\.?\d(?!\d*[a-z]{2})", first) or _MISSING.fullmatch(first))
+
+
+def _decimal_mark(lines: list[_Line], heading: str | None) -> str:
+    """The mark, where the file shows it."""
+    text = "\n".join(line.text for line in lines)
+    if heading and ";" not in text and re.fullmatch(r"[^,\t]*(,[^ ,][^,]*)+", heading):
+        return "point"  # Commas part the names, and so the columns.
+    # Semicolons come from places where a point groups thousands.
+    mark = "," if "," in text else "." if ";" in text else None
+    marked = [word for word in re.findall(r"[0-9.,ed]+", text) if mark and mark in word]
+    if mark and marked and all(map(_THOUSANDS[mark].fullmatch, marked)):
+        raise _unclear(lines, mark, "group thousands")
+    if mark != ",":
+        return "point"
+    if ";" not in text and not _reads_with_commas(lines):
+        return "point"
+    if re.search(r"(?<![0-9,])[0-9]{1,3} [0-9]{3},", text):
+        raise _unclear(lines, " ", "group thousands")
+    # No whole number is written with a leading zero, so that rules out a second column.
+    if all(re.fullmatch(r"\s*[-+]?[0-9]+,(?!0[0-9])[^,;\s]+\s*", line.text) for line in lines):
+        raise _unclear(lines, ",", "be a decimal comma, or part two columns")
+    return "comma"
+
+
+def _reads_with_commas(lines: list[_Line]) -> bool:
+    try:
+        rows = _cells(lines, "comma")[1]
+    except ValueError:
+        return False
+    return all(_NUMBER.fullmatch(cell) for row in rows for cell in row if cell)
+
+
+def _unclear(lines: list[_Line], mark: str, doubt: str) -> ValueError:
+    line = next(line for line in lines if mark in line.text.strip())
+    return ValueError(
+        f"is ambiguous: {mark!r} in line {line.number} ({_brief(line.text.strip())}) may "
+        f"{doubt}; give --decimal comma or --decimal point, with no grouping of digits"
+    )
+
+
+def _cells(lines: list[_Line], decimal: str) -> tuple[str, list[list[str]]]:
+    """The separator, and rows of equal length in which numbers have a decimal point."""
+    separator = _separator([line.text for line in lines], decimal)
+    rows = [_split(line.text, separator) for line in lines]
+    for row, line in zip(rows, lines, strict=True):
+        while row and not row[-1]:
+            row.pop()
+        if len(row) != len(rows[0]):
+            raise ValueError(
+                f"has {len(rows[0])} cells in line {lines[0].number}, but {len(row)} in line "
+                f"{line.number} ({_brief(line.text.strip())})"
+            )
+        if decimal == "comma":
+            if "." in line.text:
+                raise ValueError(f"has decimal commas, but a point in line {line.number}")
+            row[:] = [re.sub(",(?=[0-9])", ".", cell) for cell in row]
+    return separator, rows
+
+
+def _separator(lines: list[str], decimal: str) -> str:
+    """A space stands for any run of spaces and tabs."""
+    text = "\n".join(lines)
+    quoted = '",' in text or ',"' in text
+    for mark in ";|," if decimal == "point" or quoted else ";|":
+        if mark in text:
+            return mark
+    # Tabs that part cells, and do not just align them, can show that one is empty.
+    tabs = {line.count("\t") for line in lines}
+    return "\t" if len(tabs) == 1 and 0 not in tabs and not re.search(r"\S +\S", text) else " "
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        cells = re.split(r"[ \t]+", line.strip())  # A no-break space would group digits.
+    elif '"' not in line:
+        cells = line.split(separator)
+    else:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _has_index(column: list[str], names: list[str]) -> bool:
+    counts = _counts(column, 0) or _counts(column, 1)
+    if len(names) > 1 and names[0] in _INDEX_NAMES:
+        if counts:
+            return True
+        raise ValueError("has an index column that does not count 0, 1, ... or 1, 2, ...")
+    if counts and len(column) > 1:
+        raise ValueError(
+            "is ambiguous: its first column counts the rows; if it is an index, remove it or "
+            f"head it 'index', and if it is a right-hand side, write {column[0]} as {column[0]}.0"
+        )
+    return False
+
+
+def _counts(cells: list[str], first: int) -> bool:
+    return all(cell == str(i) for i, cell in enumerate(cells, first))
+
+
+def _value(cell: str, line: _Line) -> complex:
+    if _NUMBER.fullmatch(cell):
+        python = cell.replace("d", "e").replace("i", "j")
+        value = complex(python) if "j" in python else float(python)
+        if cmath.isfinite(value):
+            return value
+    what = _brief(cell) if cell else "an empty cell"
+    raise ValueError(f"has {what} in line {line.number}, which is not a finite number")
+
+
+def _brief(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:37] + "...")
