@@ -52,7 +52,7 @@ def _from_npy(raw: bytes) -> np.ndarray:
 def _from_text(raw: bytes, height: int, decimal: str | None) -> Any:
     text = as_utf8(raw)
     # Also a damaged banner, lest the sizes and indices below it pass for values.
-    if re.search(rb"""(?im)^[ \t"']*%+ *matrix *market[ \t,;]+(matrix|vector)""", text[:4096]):
+    if re.search(rb"(?i)% ?matrix ?market\W+(matrix|vector)\W+(array|coord)", text[:4096]):
         return parse_matrix(text)
     if re.search(rb"[\x00-\x08]", text):
         raise ValueError(

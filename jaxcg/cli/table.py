@@ -19,7 +19,7 @@ _SPACED = re.compile(rf"(?<=[0-9.]) *([-+]) *(?={_MODULUS}[ij])")
 _PAIR = re.compile(rf"\( *(?=[^,]*\.)({_REAL}) *, *(?:\+|(-))?({_MODULUS}) *\)")
 # Values that are missing, and so neither comments nor headings.
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|#n/a|#[a-z/0]+[!?]")
-_COMMENT = re.compile(r"[#%!]|//")
+_COMMENT = re.compile(r"[#%!]|//|```")
 _THOUSANDS = {
     ",": re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?"),
     ".": re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+"),
@@ -43,9 +43,11 @@ def parse_table(text: str, height: int, decimal: str | None) -> np.ndarray:
     names = [] if heading is None else _split(heading, separator)
     # A spreadsheet saves the empty columns beside its data.
     used = [j for j, column in enumerate(zip(*cells, strict=True)) if any(column)]
-    if len(used) < len(cells[0]):
-        cells = [[row[j] for j in used] for row in cells]
-        names = [names[j] for j in used if j < len(names)]
+    named = {j for j, name in enumerate(names[: len(_split(lines[0].text, separator))]) if name}
+    if named > set(used):
+        raise ValueError(f"has no values in the column {names[min(named - set(used))]!r}")
+    cells = [[row[j] for j in used] for row in cells]
+    names = [names[j] for j in used if j < len(names)]
 
     if len(used) > 1 and _has_index([row[0] for row in cells], names):
         cells, names = [row[1:] for row in cells], names[1:]

@@ -1,6 +1,7 @@
 """`python -m jaxcg`, and the files that users give it."""
 
 import gzip
+import itertools
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxcg.__main__ import main
-from jaxcg.cli.matrix_market import read_hermitian
+from jaxcg.cli.matrix_market import parse_matrix, read_hermitian
 
 GOOD = "%%MatrixMarket matrix coordinate real symmetric\n% café\n2 2 3\n1 1 4.5\n2 1 1\n2 2 3\n"
 GENERAL = GOOD.replace("symmetric", "general")
@@ -117,3 +118,34 @@ def test_a_bad_file_gets_one_line(tmp_path, content, message):
     with pytest.raises(SystemExit, match=message) as stop:
         main([path])
     assert "\n" not in stop.value.code and path in stop.value.code
+
+
+def test_a_long_file_in_mixed_styles(tmp_path):
+    """It spans several of the reader's blocks, of which only some need tidying."""
+    values = np.random.default_rng(0).normal(size=30_000)
+    lines = [f"{i} {i} {value:.16e}" for i, value in enumerate(values, 1)]
+    lines[9_000] = f"+9001\t9001 {values[9_000]:+.16E} ".replace("E", "D")
+    lines[20_000] = "% 1 1 1\n\n" + lines[20_000].replace(" ", "\xa0")
+
+    def read():
+        header = "%%MatrixMarket matrix coordinate real symmetric\n30000 30000 30000\n"
+        return read_hermitian(saved(tmp_path, header + "\n".join(lines)))
+
+    np.testing.assert_array_equal(read().diagonal(), values)
+    for line, message in [("1 1 1,5", "not a finite"), ("0 1 1", "outside"), ("1 1", "not a")]:
+        lines[25_000] = line
+        with pytest.raises(ValueError, match=f"line 25005 is {message}"):
+            read()
+
+
+def test_an_entry_is_what_python_takes_for_a_number():
+    header = b"%%MatrixMarket matrix array real general\n1 1\n"
+    for letters in itertools.product("1.e-+ ", repeat=4):
+        word = "".join(letters)
+        try:
+            expected = float(word)
+        except ValueError:
+            with pytest.raises(ValueError, match="line 3 is not|holds 0 entries"):
+                parse_matrix(header + word.encode() + b"\n")
+        else:
+            assert parse_matrix(header + word.encode() + b"\n")[0, 0] == expected
