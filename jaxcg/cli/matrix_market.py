@@ -100,26 +100,20 @@ def _parsed(text: bytes) -> scipy.sparse.csr_array:
             f"calls for {expected}"
         )
 
-    # SciPy gets a header of our own, under which it neither mirrors nor rounds.
-    field = field if field in ("complex", "pattern") else "real"
-    sizes = f"{height} {width} {found}" if indices else f"{found} 1"
-    header = f"%%MatrixMarket matrix {storage} {field} general\n{sizes}\n".encode()
-    try:
-        stream = io.BytesIO(b"".join([header, *pieces]))
-        entries = scipy.io.mmread(stream, spmatrix=False) if found else (height, width)
-    except (ValueError, OverflowError):
-        for number, words, _ in data_lines(text, start) if indices else ():
-            row, column = map(int, words.split()[:2])
-            if not (1 <= row <= height and 1 <= column <= width):
-                raise ValueError(f"line {number} is outside {height} x {width}") from None
-        raise
-    if found and not indices:  # Column by column.
-        general = symmetry == "general"
-        columns, rows = (
-            divmod(np.arange(found), height) if general else np.triu_indices(height, skew)
-        )
-        entries = scipy.sparse.coo_array((entries.ravel(), (rows, columns)), (height, width))
-    matrix = scipy.sparse.csr_array(entries)  # Duplicates add up, as in finite elements.
+    if not found:
+        return scipy.sparse.csr_array((height, width))
+    if indices:
+        try:
+            entries = _converted(storage, field, f"{height} {width} {found}", pieces)
+        except (ValueError, OverflowError):
+            _check_bounds(text, start, height, width)
+            raise
+    else:  # Column by column.
+        whole = symmetry == "general"
+        columns, rows = divmod(np.arange(found), height) if whole else np.triu_indices(height, skew)
+        entries = _converted(storage, field, f"{found} 1", pieces).ravel(), (rows, columns)
+    # Duplicates add up, as in an assembly of finite elements.
+    matrix = scipy.sparse.csr_array(entries, (height, width))
     matrix = matrix.sign() if field == "pattern" else matrix
     return matrix if symmetry == "general" else _completed(matrix, symmetry)
 
@@ -135,6 +129,20 @@ def _banner(line: str) -> list[str]:
     if words[2:4] == ["array", "pattern"]:
         raise ValueError("an array cannot be a pattern")
     return words[2:]
+
+
+def _converted(storage: str, field: str, sizes: str, pieces: list[bytes | memoryview]) -> Any:
+    """SciPy's reading of the entries, under a header with which it mirrors none."""
+    field = field if field in ("complex", "pattern") else "real"
+    header = f"%%MatrixMarket matrix {storage} {field} general\n{sizes}\n".encode()
+    return scipy.io.mmread(io.BytesIO(b"".join([header, *pieces])), spmatrix=False)
+
+
+def _check_bounds(text: bytes, start: int, height: int, width: int) -> None:
+    for number, words, _ in data_lines(text, start):
+        row, column = map(int, words.split()[:2])
+        if not (1 <= row <= height and 1 <= column <= width):
+            raise ValueError(f"line {number} is outside {height} x {width}")
 
 
 def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.csr_array:

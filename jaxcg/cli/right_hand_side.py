@@ -7,7 +7,6 @@ import tokenize
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from jaxcg.cli.matrix_market import parse_matrix
 from jaxcg.cli.reading import as_utf8, read_bytes
@@ -17,7 +16,7 @@ from jaxcg.cli.table import parse_table
 def read_right_hand_side(path: str, height: int, decimal: str | None = None) -> np.ndarray:
     """A vector or columns of this height. Raises a ValueError of one line."""
     raw = read_bytes(path)
-    b = _from_npy(raw) if raw.startswith(b"\x93NUMPY") else _from_text(raw, height, decimal)
+    b: Any = _from_npy(raw) if raw.startswith(b"\x93NUMPY") else _from_text(raw, height, decimal)
     if b.ndim not in (1, 2) or 0 in b.shape:
         raise ValueError(f"has shape {b.shape}; it must hold a vector, or one or more columns")
     if b.shape[0] != height and b.shape != (1, height):
@@ -26,7 +25,7 @@ def read_right_hand_side(path: str, height: int, decimal: str | None = None) -> 
         advice = "; save each right-hand side as a column" if b.shape[1] == height else ""
         found = "{} rows of {} values".format(*b.shape)
         raise ValueError(f"has {found}, but the matrix has {height} rows{advice}")
-    b = b.toarray() if scipy.sparse.issparse(b) else b
+    b = b if isinstance(b, np.ndarray) else b.toarray()
     with np.errstate(over="ignore"):  # An infinite entry is reported below.
         b = (b if len(b) == height else b.T).astype(complex if b.dtype.kind == "c" else float)
     if not np.isfinite(b).all():

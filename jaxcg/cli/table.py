@@ -4,6 +4,7 @@ Where the text has two meanings it is refused, since a wrong guess would solve a
 """
 
 import cmath
+import contextlib
 import csv
 import re
 from typing import NamedTuple
@@ -20,6 +21,8 @@ _PAIR = re.compile(rf"\( *(?=[^,]*\.)({_REAL}) *, *(?:\+|(-))?({_MODULUS}) *\)")
 # Values that are missing, and so neither comments nor headings.
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|#n/a|#[a-z/0]+[!?]")
 _COMMENT = re.compile(r"[#%!]|//|```")
+_REMARK = re.compile(r"(?<=\s)#(?!n/a|[a-z/0]+[!?]).*")
+_WORD = re.compile(r"""[^\s,;"']+""")
 _THOUSANDS = {
     ",": re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?"),
     ".": re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+"),
@@ -34,6 +37,10 @@ class _Line(NamedTuple):
 
 def parse_table(text: str, height: int, decimal: str | None) -> np.ndarray:
     """The numbers, without headings or an index. `height` is the number of rows to expect."""
+    if re.fullmatch(r"[-+.0-9eE\n]*", text) and len(words := text.split()) == height:
+        with contextlib.suppress(ValueError):  # A bare column has one meaning, and may be long.
+            if np.isfinite(column := np.array(words, float)).all():
+                return column[:, None]
     lines = _lines(text)
     start = next((i for i, line in enumerate(lines) if _is_data(line.text)), None)
     if start is None:
@@ -75,15 +82,19 @@ def _lines(text: str) -> list[_Line]:
     text = text.lower().replace("\u2212", "-").replace("+-", "-").replace("\ufeff", "")
     text = _PAIR.sub(lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", text)
     lines = []
-    for number, line in enumerate(_SPACED.sub(r"\1", text).split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
+        if "i" in line or "j" in line:
+            line = _SPACED.sub(r"\1", line)
+        if "#" in line:
+            line = _REMARK.sub("", line)
         first = _first_word(line)
         if first and (not _COMMENT.match(first) or _MISSING.fullmatch(first)):
-            lines.append(_Line(number, re.sub(r"(?<=\s)#(?!n/a|[a-z/0]+[!?]).*", "", line)))
+            lines.append(_Line(number, line))
     return lines
 
 
 def _first_word(line: str) -> str:
-    word = re.search(r"""[^\s,;"']+""", line)
+    word = _WORD.search(line)
     return word[0] if word else ""
 
 
@@ -101,7 +112,7 @@ def _decimal_mark(lines: list[_Line], heading: str | None) -> str:
         return "point"  # Commas part the names, and so the columns.
     # Semicolons come from places where a point groups thousands.
     mark = "," if "," in text else "." if ";" in text else None
-    marked = [word for word in re.findall(r"[0-9.,ed]+", text) if mark and mark in word]
+    marked = [word for word in re.findall(r"[0-9.,ed]+", text) if mark in word] if mark else []
     if mark and marked and all(map(_THOUSANDS[mark].fullmatch, marked)):
         raise _unclear(lines, mark, "group thousands")
     if mark != ",":
@@ -164,8 +175,8 @@ def _separator(lines: list[str], decimal: str) -> str:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        cells = re.split(r"[ \t]+", line.strip())  # A no-break space would group digits.
+    if separator == " ":  # Not at a no-break space, which groups digits.
+        cells = list(filter(None, line.strip().replace("\t", " ").split(" ")))
     elif '"' not in line:
         cells = line.split(separator)
     else:

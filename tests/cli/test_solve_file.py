@@ -35,7 +35,7 @@ def run(A, b, options="", output="x.npy"):
     return main(["A.mtx", "--rhs", "b.npy", "--output", output, *options.split()])
 
 
-@pytest.mark.quick_share("cg", "minres", "bicgstab", "tall", "block_cg")
+@pytest.mark.quick_share("cg", "minres", "bicgstab", "tall")
 @pytest.mark.parametrize(
     ("A", "b", "options", "label"),
     [
