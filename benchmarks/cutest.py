@@ -19,7 +19,7 @@ import scipy.optimize
 
 import jaxcg
 from benchmarks.cutest_problems import BUDGET, Problem, load
-from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns, timed
+from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns
 
 OURS = {
     "nonlinear_cg": (jaxcg.nonlinear_cg, "cg_descent"),
@@ -35,16 +35,10 @@ PEERS = {
 
 
 def ours(name: str, p: Problem, gtol: float) -> tuple[Callable[[], Any], float]:
-    def solve(x0: jax.Array, maxiter: int) -> Any:
-        return OURS[name][0](p.fun, x0, gtol=gtol, maxiter=maxiter)
+    def solve(x0: jax.Array, bounds: Any) -> Any:
+        return OURS[name][0](p.fun, x0, gtol=gtol, bounds=bounds, max_evaluations=BUDGET)
 
-    program, seconds = timed(jax.jit(solve).lower(p.x0, BUDGET).compile)
-    # The limit rises in stages, so that a run that is over the budget ends soon.
-    for maxiter in (30, 100, 300, 1000, 3000, BUDGET):
-        info = program(p.x0, maxiter)[1]
-        if info.evaluations > BUDGET or info.iterations < maxiter:
-            break
-    return lambda: program(p.x0, maxiter), seconds
+    return compiled(solve, p.x0, p.bounds)
 
 
 def evaluations(result: Any, p: Problem, gtol: float) -> int | None:

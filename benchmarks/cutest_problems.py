@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from benchmarks.harness import data
 
@@ -20,12 +21,14 @@ class Problem(NamedTuple):
     fun: Callable[[jax.Array], jax.Array]
     x0: jax.Array
     recorded: dict[str, int | None]  # None where the peer failed.
+    bounds: tuple[jax.Array, jax.Array] | None = None
 
     def tolerance(self) -> float:
         return max(1e-6, 1e-12 * self.grad_norm(self.x0))
 
     def grad_norm(self, x: Any) -> float:
-        return float(jnp.max(jnp.abs(_gradient(self.fun, jnp.asarray(x)))))
+        x, g = np.asarray(x), np.asarray(_gradient(self.fun, jnp.asarray(x)))
+        return float(abs(g if self.bounds is None else np.clip(x - g, *self.bounds) - x).max())
 
 
 @jax.jit(static_argnums=0)
@@ -35,18 +38,40 @@ def _gradient(fun: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
 
 def load(held_out: bool = False) -> list[Problem]:
     """The 88 problems of cutest.csv, or else the package's other unconstrained ones."""
-    # The packages above this one take minutes to run, so they are registered empty.
-    for package in ("sif2jax", "sif2jax.cutest"):
-        if package not in sys.modules:
+    problems = _module("cutest._unconstrained_minimisation").unconstrained_minimisation_problems
+    return _chosen(problems, "cutest.csv", held_out)
+
+
+def load_bounded(held_out: bool = False) -> list[Problem]:
+    """The 51 problems of bounded.csv, or else the package's others with bounds alone."""
+    general = _module("cutest._bounded_minimisation").bounded_minimisation_problems
+    quadratic = _module("cutest._quadratic_problems").bounded_quadratic_problems
+    return _chosen([*general, *quadratic], "bounded.csv", held_out)
+
+
+def _module(name: str) -> Any:
+    # The packages above it take minutes to run, so they are registered with base classes only.
+    if "sif2jax" not in sys.modules:
+        for package in ("sif2jax", "sif2jax.cutest"):
             spec = importlib.util.find_spec(package)
             sys.modules[package] = importlib.util.module_from_spec(spec)
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    with data("cutest.csv").open() as file:
+        bases = vars(importlib.import_module("sif2jax._problem"))
+        vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if "Abstract" in k})
+    return importlib.import_module(f"sif2jax.{name}")
+
+
+def _chosen(problems: Any, record: str, held_out: bool) -> list[Problem]:
+    with data(record).open() as file:
         rows = {row.pop("name"): row for row in csv.DictReader(file)}
-    problems = {}
-    for p in module.unconstrained_minimisation_problems:
+    chosen = {}
+    for p in problems:
         if (p.name in rows) != held_out:
             counts = {peer: int(n) if n else None for peer, n in rows.get(p.name, {}).items()}
-            x0 = jnp.asarray(p.y0, float)
-            problems[p.name] = Problem(p.name, lambda x, p=p: p.objective(x, p.args), x0, counts)
-    return [problems[name] for name in sorted(problems)]
+            x0, bounds = jnp.asarray(p.y0, float), getattr(p, "bounds", None)
+            if bounds is not None:
+                bounds = tuple(jnp.asarray(bound, float) for bound in bounds)
+                x0 = jnp.clip(x0, *bounds)
+            chosen[p.name] = Problem(
+                p.name, lambda x, p=p: p.objective(x, p.args), x0, counts, bounds
+            )
+    return [chosen[name] for name in sorted(chosen)]

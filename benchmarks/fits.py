@@ -1,6 +1,6 @@
 """Least squares and batches of small fits.
 
-python -m benchmarks.fits [nist] [large] [batch] [zoom]
+python -m benchmarks.fits [nist] [large] [batch]
 """
 
 import functools
@@ -10,27 +10,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxcg
-from benchmarks import cutest_problems, nist_problems
-from benchmarks.cutest import evaluations
-from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns, timed
-from jaxcg.minimize.nonlinear.beta import Inners, hager_zhang
+from benchmarks import nist_problems
+from benchmarks.harness import Table, announce, compiled, in_turns, timed
 
 
 def nist() -> None:
     announce("NIST regressions, gauss_newton_cg with gtol=0, float64")
+    steps = []
     table, digits = Table("Problem", "Digits, start 1", "Iterations", "Start 2", "Iterations"), []
     for name in sorted(nist_problems.MODELS):
         fit, cells = nist_problems.load(name), []
         for start in fit.starts:
             b, info = jaxcg.gauss_newton_cg(fit.residual, start, (fit.x, fit.y), gtol=0)
             digits.append(fit.digits(b))
+            steps.append(int(info.iterations))
             cells += [digits[-1], int(info.iterations)]
         table.row(name, *cells)
     right = sum(d >= 6 for d in digits)
     print(f"\n{right} of {len(digits)} have six digits; the least is {min(digits):.1f}.")
+    print(f"The longest takes {max(steps)} steps.")
 
 
 def large() -> None:
@@ -89,46 +89,8 @@ def batch() -> None:
         table.row(name, round(1e3 * seconds[name]), f"{share:.1%}", programs[name][1])
 
 
-def _cg_with_zoom(p: cutest_problems.Problem, gtol: float) -> int | None:
-    """Our rule, restarts and first steps around optax's search. Gives its evaluations."""
-    search = optax.scale_by_zoom_linesearch(60, curv_rtol=0.1, initial_guess_strategy="one")
-
-    @jax.jit
-    def step(x: Any, f: Any, g: Any, d: Any, t: Any) -> Any:
-        s, state = search.update(t * d, search.init(x), x, value=f, grad=g, value_fn=p.fun)
-        new, y, t = state.grad, state.grad - g, t * state.learning_rate
-        beta = hager_zhang(Inners(new @ new, g @ g, new @ y, y @ y, d @ new, d @ y, d @ d))
-        return x + s, state.value, new, beta, t, d @ y, state.info.num_linesearch_steps
-
-    f, g = map(np.asarray, jax.value_and_grad(p.fun)(p.x0))
-    x, d, count, age = np.asarray(p.x0), -g, 1, 1
-    t = 0.1 * abs(x).max() / abs(d).max() if x.any() else 2 * abs(f) / (g @ g)
-    while count <= cutest_problems.BUDGET and np.isfinite(t) and abs(g).max() > gtol:
-        slope, old = g @ d, d
-        x, f, g, beta, t, d_y, trials = map(np.asarray, step(x, f, g, d, np.float64(t)))
-        restart = age >= 6 * x.size or not beta * (d @ g) < 0.999 * (g @ g)
-        d, age = (-g, 1) if restart else (beta * d - g, age + 1)
-        t, count = t * np.sqrt(-slope * (old @ old) / (d_y * (d @ d))), count + max(int(trials), 1)
-        t = t if t > 0 and np.isfinite(t) else np.float64(abs(x).max() / abs(d).max() / 10)
-    return count if count <= cutest_problems.BUDGET and p.grad_norm(x) <= gtol else None
-
-
-def zoom() -> None:
-    announce("Strong Wolfe searches on the CUTEst problems of 3 to 10 variables")
-    rows = []
-    for p in cutest_problems.load():
-        if 3 <= p.x0.size <= 10:
-            gtol = p.tolerance()
-            result = jaxcg.nonlinear_cg(p.fun, p.x0, gtol=gtol, line_search="strong_wolfe")
-            with np.errstate(all="ignore"):
-                rows.append((evaluations(result, p, gtol), _cg_with_zoom(p, gtol)))
-    solved = (sum(map(bool, column)) for column in zip(*rows, strict=True))
-    table = Table("Problems", "Ours solves", "optax's zoom solves", "Its evaluations over ours")
-    table.row(len(rows), *solved, geometric_mean(b / a for a, b in rows if a and b))
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (nist, large, batch, zoom)}
+    parts = {part.__name__: part for part in (nist, large, batch)}
     for chosen in sys.argv[1:] or parts:
         jax.config.update("jax_enable_x64", chosen != "batch")
         parts[chosen]()

@@ -68,9 +68,9 @@ def test_a_large_rippled_bowl_is_crossed_in_few_evaluations():
 
     calls, start = [], jnp.arange(400.0)
     options = {"history": True, "callback": lambda p: calls.append(int(p.iteration))}
-    x, info = jaxcg.newton_cg(fun, start, max_evaluations=400, **options)
-    # No term is below 2.3, and Newton steps alone end above ten times that.
-    assert info.value < 400 * 2.5 and info.evaluations <= 400
+    x, info = jaxcg.newton_cg(fun, start, max_evaluations=110, **options)
+    # No term is below 2.3, and Newton steps alone need twice these evaluations.
+    assert info.value < 400 * 2.5 and info.evaluations <= 110
     values = info.history.value[: int(info.iterations) + 1]
     assert np.all(np.diff(values) < 0) and values[-1] == info.value == pytest.approx(fun(x))
     assert calls == list(range(1, int(info.iterations) + 1))
