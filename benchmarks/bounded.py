@@ -149,7 +149,10 @@ def fits() -> None:
     for name, (slopes, p) in results.items():
         left = abs(np.maximum(p - jax.vmap(jax.grad(loss))(p, data), 0) - p).max(axis=1)
         errors = abs(slopes - results["SciPy"][0]).max(axis=1) / abs(slopes).max(axis=1)
-        shares = (f"{np.mean(flags):.1%}" for flags in (left <= 1e-6, errors <= 1e-4))
+        shares = (
+            f"{np.mean(left <= 1e-6):.1%}",
+            f"{np.mean(errors <= 1e-4):.1%}" * (name != "SciPy"),
+        )
         speed_up = seconds["SciPy"] / seconds[name]
         table.row(name, round(1e3 * seconds[name]), speed_up, *shares, programs[name][1])
     print(f"\n{np.mean((results['SciPy'][1] == 0).any(axis=1)):.0%} of the fits end on a bound.")

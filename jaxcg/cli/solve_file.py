@@ -15,6 +15,10 @@ from jaxcg.cli.outcome import norms, relative, show, timed_solve
 from jaxcg.cli.output import check_output, write_output
 from jaxcg.cli.preconditioners import LABELS, build_preconditioner, default_preconditioner
 from jaxcg.cli.right_hand_side import read_right_hand_side
+from jaxcg.core.host import Occasional
+
+# In entries of the matrix. A call of the host takes as long as a million or two.
+_WORK_BETWEEN_REPORTS, _OVERHEAD = 30_000_000, 100_000
 
 # Each solver, with the reader that refuses what it cannot take.
 SOLVERS: dict[str, Callable[[str], Any]] = {
@@ -56,7 +60,9 @@ def solve_file(
     A = jaxcg.sparse(matrix, transpose=solver == "cgls")
     B = b.reshape(height, -1).astype(np.result_type(b, matrix.dtype))
     with _progress_bar(solver) as bar:
-        solve = functools.partial(_solve_columns, solver, callback=bar, **options)
+        period = 1 + _WORK_BETWEEN_REPORTS // (_OVERHEAD + matrix.nnz * B.shape[1])
+        callback = bar and Occasional(bar, period)
+        solve = functools.partial(_solve_columns, solver, callback=callback, **options)
         X, info, seconds = timed_solve(solve, A, M, B)
     X = np.asarray(X)
 

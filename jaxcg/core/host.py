@@ -1,5 +1,7 @@
 """What happens on the host, on request only: callbacks, warnings and errors."""
 
+import dataclasses
+import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,6 +19,17 @@ from jaxcg.core.status import Status, describe
 Callback = Callable[[Progress], Any]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Occasional:
+    """A callback for the first iteration and each `period` more. The others stay on the device."""
+
+    callback: Callback
+    period: int
+
+    def __call__(self, progress: Progress) -> None:
+        self.callback(progress)
+
+
 def report(
     callback: Callback, active: Array, iteration: Array, x: Vector, **figures: Array
 ) -> None:
@@ -32,7 +45,11 @@ def report(
     # JAX's own rule would put one call for each lane into the program.
     @custom_vmap
     def send(*arguments: Any) -> None:
-        jax.debug.callback(deliver, *arguments)
+        call = functools.partial(jax.debug.callback, deliver, *arguments)
+        if isinstance(callback, Occasional):
+            lax.cond(arguments[0].any(), call, lambda: None)
+        else:
+            call()
 
     @send.def_vmap
     def send_batch(size: int, batched: Any, *arguments: Any) -> tuple[None, None]:
@@ -42,6 +59,8 @@ def report(
         send(*jax.tree.map(spread, tuple(batched), arguments))
         return None, None
 
+    if isinstance(callback, Occasional):
+        active &= (iteration - 1) % callback.period == 0
     send(active, iteration, x, figures)
 
 

@@ -43,12 +43,14 @@ def _check_pair(bounds: Any, x0: Vector) -> None:
         got = f"{len(bounds)} items" if isinstance(bounds, tuple | list) else type(bounds).__name__
         raise TypeError(f"bounds must be a pair (lower, upper), got {got}. {advice}")
     # For two variables, SciPy's [(min, max), (min, max)] has the same shape as ours.
-    doubtful = (tuple, list) if isinstance(bounds, list) else (tuple,)
-    pairs = all(isinstance(side, doubtful) and len(side) == 2 for side in bounds)
-    if pairs and getattr(x0, "shape", None) == (2,):
+    pairs = all(isinstance(side, tuple | list) and len(side) == 2 for side in bounds)
+    two = isinstance(x0, tuple | list) and [getattr(x, "shape", 0) for x in x0] == [(), ()]
+    two |= getattr(x0, "shape", None) == (2,)
+    like_x0 = list if isinstance(x0, Array) else type(x0)
+    if pairs and two and not (isinstance(bounds, tuple) and type(bounds[0]) is like_x0):
         raise TypeError(
             f"bounds={bounds!r} could hold a pair for each variable, as in SciPy's minimize. "
-            "Give (lower, upper) as two arrays."
+            "Give a tuple (lower, upper), each of the same type as x0."
         )
 
 

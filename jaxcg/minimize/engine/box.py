@@ -11,6 +11,8 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.operators.products import Product
 
+REACH = 0.9  # Of the way to a bound, within a shrunk box.
+
 
 class Face(NamedTuple):
     """The variables that may move. Without bounds all may, and it costs nothing."""
@@ -43,6 +45,14 @@ class Box(NamedTuple):
             return jnp.where(x.real > upper, cast(upper, x.dtype), x)
 
         return jax.tree.map(clipped, x, *self)
+
+    def shrunk(self, x: Vector) -> "Box":
+        """Each bound moves a tenth of the way to x."""
+
+        def nearer(x: Array, bound: Array) -> Array:
+            return x.real + REACH * (bound - x.real)
+
+        return Box(*(jax.tree.map(nearer, x, side) for side in self))
 
     def room(self, x: Vector, d: Vector) -> Vector:
         """How far each variable can go with the sign of d. Where d is zero, to the nearer bound."""

@@ -19,6 +19,7 @@ from jaxcg.core.staging import Staged, stage
 from jaxcg.core.status import Status, is_status
 from jaxcg.linear.engine.solver import Options, Solver
 from jaxcg.linear.keywords import ADJOINT_KEYS, vouches
+from jaxcg.minimize.engine.active_set import ActiveSet
 from jaxcg.minimize.engine.bounds import as_box, shaped_as
 from jaxcg.minimize.engine.box import Box
 from jaxcg.minimize.engine.coupling import least_over
@@ -27,7 +28,7 @@ from jaxcg.minimize.engine.inspection import effects_named
 from jaxcg.minimize.engine.method import DirectionRule, StepLength
 from jaxcg.minimize.engine.outer_loop import Minimum, Run, minimize
 from jaxcg.minimize.engine.problem import Problem
-from jaxcg.minimize.engine.stationarity import ActiveSet, HessianSolve, with_derivative
+from jaxcg.minimize.engine.stationarity import HessianSolve, with_derivative
 
 DEFAULT_MAXITER = 10_000
 
@@ -85,10 +86,10 @@ def check(
     )
     return Settings(
         problem=problem,
-        gtol=least_over(problem.joined, gtol),
-        maxiter=least_over(problem.joined, maxiter),
-        max_evaluations=None if budget is None else least_over(problem.joined, budget),
-        box=box and shaped_as(box, problem.start, problem.joined),
+        gtol=least_over(problem.sharing, gtol),
+        maxiter=least_over(problem.sharing, maxiter),
+        max_evaluations=None if budget is None else least_over(problem.sharing, budget),
+        box=box and shaped_as(box, problem.start, problem.sharing),
         reporting=reporting,
         adjoint=checks.as_options(keywords.adjoint, "adjoint", ADJOINT_KEYS),
     )
@@ -137,7 +138,7 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
             M_at=M_at,
             units=None if M_at else found.units,
             spoiled=~info.converged if reporting.on_failure == "nan" else broken,
-            active=run.box and ActiveSet.at(found.x, found.gradient, run.box, run.gtol),
+            active=run.box and ActiveSet.at(found.x, found.gradient, run.box),
             joined=problem.joined,
         )
         x, value, aux = with_derivative(

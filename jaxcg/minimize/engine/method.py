@@ -36,6 +36,7 @@ class Direction(NamedTuple):
     products: Array  # With the curvature, to find this direction.
     state: Any  # What the rule carries from one iteration to the next.
     bend: Array | None = None  # With bounds, the step length at which it first meets one.
+    wary: Array | None = None  # With bounds, the search stops short of them.
     prelude: Array | None = None  # The step counts as a part of the next iteration.
     arc: Vector = None  # The path is x + alpha d + alpha^2 arc.
 

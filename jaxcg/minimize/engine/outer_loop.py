@@ -132,6 +132,10 @@ class _Loop:
 
         # The step length: the search ends here, or has another alpha to try.
         search, ends = run.search.update(s.search, trial)
+        direction = s.direction
+        if self.box:
+            direction, again = self.trials.warily(direction, trial, alpha, ~s.search.forced)
+            search, ends = tree.where(again, s.search, search), ends & ~again
         if left is not None:
             ends |= (left <= 0) & (trial.change < 0)
         ended = running & ends
@@ -147,9 +151,10 @@ class _Loop:
         status = jnp.where(ended, status, s.status)
         if self.box:
             within = ended & (self.trials.reported_norm(point) <= run.gtol)
-            termination, status = termination.landing(within, status)
             status = first_status(
-                (self.box.is_empty(run.space), Status.INFEASIBLE), otherwise=status
+                (self.box.is_empty(run.space), Status.INFEASIBLE),
+                (termination.has_landed(within) & (status == RUNNING), Status.CONVERGED),
+                otherwise=status,
             )
         if left is not None:
             needed = 1 + jnp.where(accepted, run.rule.least_products(point.x, run.space), 0)
@@ -174,7 +179,7 @@ class _Loop:
             face=self.trials.face(point.x, point.gradient),
             cut_short=s.direction.is_cut_short(alpha),
         )
-        direction = self._next_direction(s.direction, step)
+        direction = self._next_direction(direction, step)
         status = _blame_overflow(jnp.where(active, direction.status, status), running & ~first)
         search = tree.where(accepted, run.search.begin(direction, search, trial, failed), search)
 
@@ -199,12 +204,12 @@ class _Loop:
         sound = jnp.isfinite(run.space.measure(point.x).square) & ~jnp.isnan(run.gtol)
         if self.box:
             sound &= ~any_entry(jax.tree.map(jnp.isnan, self.box), run.space)
-            direction = direction._replace(bend=zero + jnp.inf)
+            direction = direction._replace(bend=zero + jnp.inf, wary=jnp.bool_(False))
         return _State(
             point=point,
             direction=direction,
             search=run.search.first_state(jnp.where(sound, zero, jnp.nan)),
-            termination=Termination.first(value, zero, bounded=bool(self.box)),
+            termination=Termination.first(value, zero),
             counts=Counts.first(direction.prelude),
             status=jnp.int32(RUNNING),
             history=run.reporting.open_history(

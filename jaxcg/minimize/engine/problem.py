@@ -31,6 +31,7 @@ class Problem:
     args: tuple[Any, ...]
     space: Space
     joined: coupling.Axes  # Their lanes share one x, and no type says so.
+    sharing: coupling.Axes  # Those, and the typed ones that share x though their limits differ.
 
     @classmethod
     def of(
@@ -52,8 +53,14 @@ class Problem:
             return jax.tree.map(lambda x: vary(x, axes - set(space.axes)), widen(x0))
 
         # Along any other axis each shard has a problem of its own, and so its own x.
-        start = spread(axes_of((x0, limits)))
+        start = spread(axes_of(x0))
         function = _stage_with(call, start, args)
+        differing, shared = axes_of(limits) - axes_of(x0) - set(space.axes), set()
+        if differing:
+            shared = set(coupling.joined_axes(function, start)) & differing
+            shared -= axes_of(function.output_types[0])
+            start = spread(axes_of(x0) | differing - shared)
+            function = _stage_with(call, start, args)
         if (axes := axes_of(function.output_types[0]) - set(space.axes)) - axes_of(start):
             start = spread(axes | axes_of(start))
             function = _stage_with(call, start, args)
@@ -69,7 +76,13 @@ class Problem:
             start = coupling.agreed(start, untracked)
             function = stage(coupling.sharing_x(function, untracked), start)
         return cls(
-            function=function, start=start, x0=x0, args=tuple(args), space=space, joined=untracked
+            function=function,
+            start=start,
+            x0=x0,
+            args=tuple(args),
+            space=space,
+            joined=untracked,
+            sharing=untracked + tuple(sorted(shared, key=str)),
         )
 
     def lockstep_axes(self, function: Staged | None) -> coupling.Axes:

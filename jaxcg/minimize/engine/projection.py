@@ -83,4 +83,5 @@ def inward(direction: Direction, step: Step) -> Direction:
         d=d,
         slope=step.space.inner(step.new.gradient, d),
         bend=step.box.first_bend(x, d, step.space),
+        wary=jnp.zeros_like(step.active),
     )

@@ -25,9 +25,9 @@ from jaxcg.core.dtypes import cast
 from jaxcg.core.placement import given_name
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.staging import Staged, stage
-from jaxcg.core.surrogate import with_derivative_of
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.minimize.engine.active_set import ActiveSet
 from jaxcg.minimize.engine.box import Box, Face
 from jaxcg.minimize.engine.coupling import Axes, mean_over
 from jaxcg.minimize.engine.evaluation import Objective
@@ -40,40 +40,6 @@ from jaxcg.minimize.engine.inspection import (
 from jaxcg.minimize.engine.one_mode import in_both_modes
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
-
-
-class ActiveSet(NamedTuple):
-    """Which variables lie on which bound, as vectors of booleans."""
-
-    lower: Vector
-    upper: Vector
-
-    @classmethod
-    def at(cls, x: Vector, gradient: Vector, box: Box, gtol: Array) -> "ActiveSet":
-        def held(g: Array, room: Array) -> Array:
-            # Or it meets the tolerance only by lying so near.
-            tolerance = cast(gtol, room.dtype)
-            return (room == 0) | ((room <= tolerance) & (abs(g) > tolerance))
-
-        def on_lower(held: Array, g: Array, x: Array, lower: Array) -> Array:
-            return held & ((g.real > 0) | ((g == 0) & (x.real == lower)))
-
-        active = jax.tree.map(held, gradient, box.room(x, tree.scale(-1, gradient)))
-        lower = jax.tree.map(on_lower, active, gradient, x, box.lower)
-        return cls(lower=lower, upper=jax.tree.map(jnp.logical_xor, active, lower))
-
-    @property
-    def face(self) -> Face:
-        return Face(jax.tree.map(lambda lower, upper: ~(lower | upper), *self))
-
-    def follow(self, box: Box, x: Vector) -> Vector:
-        """x, with the active variables taken from the bounds."""
-
-        def chosen(x: Array, on_lower: Array, on_upper: Array, lower: Array, upper: Array) -> Array:
-            x = jnp.where(on_lower, cast(lower, x.dtype), x)
-            return jnp.where(on_upper, cast(upper, x.dtype), x)
-
-        return jax.tree.map(chosen, x, *self, *box)
 
 
 @record
@@ -231,9 +197,11 @@ def _conditions(bounds_move: bool, p: _Operands, call: _Call) -> tuple[Vector, A
     """The gradient and the value while the free variables stand still, and x if any of it moves."""
     x = p.x
     if bounds_move and p.solve.active and p.box:
-        x = with_derivative_of(p.solve.active.follow(p.box, x), x)
+        x = p.solve.active.follow(p.box, x)
+    # In reverse mode an infinite row of the gradient would spoil all, though nothing uses it.
+    inside = tree.add(x, p.solve.active.inset) if p.solve.active else x
     # The value apart: taking the gradient uses up a custom rule, its part for t included.
-    gradient = call(lambda objective, x: objective.gradient(x)[0], p.objective, x)
+    gradient = call(lambda objective, x: objective.gradient(x)[0], p.objective, inside)
     value = call(lambda objective, x: objective.function(x)[0], p.objective, x)
     return gradient, value, x if bounds_move else None
 

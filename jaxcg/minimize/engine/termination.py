@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core.dtypes import cast
-from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.core.status import Status, first_status
 from jaxcg.minimize.engine.counts import Counts
 
-_LANDING_STEPS = 10
+_LANDING_STALLS = 10
 
 
 class Termination(NamedTuple):
@@ -21,10 +21,9 @@ class Termination(NamedTuple):
     first_grad_norm: Array
     stalls: Array  # Searches since the value or the gradient last fell to a new low.
     failures: Array  # Searches that failed in a row.
-    landings: Array | None = None  # With bounds, searches that ended within the tolerance.
 
     @classmethod
-    def first(cls, zero_value: Array, zero_norm: Array, bounded: bool) -> "Termination":
+    def first(cls, zero_value: Array, zero_norm: Array) -> "Termination":
         return cls(
             lowest_value=zero_value + jnp.inf,
             largest_value=zero_value,
@@ -32,14 +31,13 @@ class Termination(NamedTuple):
             first_grad_norm=zero_norm,
             stalls=jnp.int32(0),
             failures=jnp.int32(0),
-            landings=jnp.int32(0) if bounded else None,
         )
 
     def update(self, value: Array, grad_norm: Array, noise: Array, failed: Array) -> "Termination":
         """After a search that ended at this value and gradient."""
         lower = value < self.lowest_value - cast(noise, value.dtype)
         flatter = grad_norm < 0.9 * self.lowest_grad_norm
-        return self._replace(
+        return Termination(
             lowest_value=jnp.where(lower, value, self.lowest_value),
             largest_value=jnp.maximum(self.largest_value, jnp.abs(value)),
             lowest_grad_norm=jnp.where(flatter, grad_norm, self.lowest_grad_norm),
@@ -61,18 +59,13 @@ class Termination(NamedTuple):
             (stuck | (self.stalls > 50 + counts.iterations // 2), Status.STAGNATED),
         )
 
-    def landing(self, within: Array, status: Array) -> tuple["Termination", Array]:
-        """With bounds, after a search that ended `within` the tolerance or not.
+    def has_landed(self, within: Array) -> Array:
+        """With bounds, whether to stop at a point `within` the tolerance.
 
-        A variable that is merely near its bound meets the tolerance too. A few more steps put
-        it on the bound, or show that it is free, which a derivative needs to know.
+        A variable that is merely near a bound meets it too. Going on while that helps puts the
+        variable on its bound or in its place inside, and a derivative must know which.
         """
-        assert self.landings is not None
-        landings = self.landings + cast(within, jnp.int32)
-        enough = within & (landings > _LANDING_STEPS) & is_status(status, RUNNING)
-        return self._replace(landings=landings), first_status(
-            (enough, Status.CONVERGED), otherwise=status
-        )
+        return within & (self.stalls >= _LANDING_STALLS)
 
     def max_noise(self, value: Array, eps: float) -> Array:
         """The most that may be put down to rounding. Rises in value use it up."""

@@ -12,7 +12,7 @@ from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
-from jaxcg.minimize.engine.box import Box, Face
+from jaxcg.minimize.engine.box import REACH, Box, Face
 from jaxcg.minimize.engine.evaluation import Curvature
 from jaxcg.minimize.engine.method import Bend, Direction, Point, Trial
 from jaxcg.minimize.engine.termination import Termination
@@ -49,14 +49,14 @@ class Trials:
         self, old: Point, direction: Direction, alpha: Array
     ) -> tuple[Point, Curvature | None]:
         x = tree.add_scaled(old.x, alpha, direction.chord(alpha))
-        if self.box:  # Inside it, even if the step is NaN.
-            x = self.box.clip(jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), x, old.x))
+        if box := self._reach(old, direction):  # Inside it, even if the step is NaN.
+            x = box.clip(jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), x, old.x))
         value, gradient, aux, curvature = self.evaluate(self.packing.unpack(x))
         gradient = self.packing.pack(gradient)
         curvature = curvature and curvature.packed(self.packing, self.layouts_known)
         residual, face = curvature and curvature.residual, self.face(x, gradient)
         if self.box and residual is None:
-            gradient = jax.tree.map(_finite_if_held, gradient, face.free)
+            gradient = self._finite_on_bounds(gradient, face, x, old.x)
         grad_norm = self.space.max_abs(face.restrict(gradient))
         return Point(x, widen(value), gradient, grad_norm, aux, residual), curvature
 
@@ -84,6 +84,49 @@ class Trials:
         )
         return self._along_chord(trial, old, new, direction, alpha), finite
 
+    def warily(
+        self, direction: Direction, trial: Trial, alpha: Array, searching: Array
+    ) -> tuple[Direction, Array]:
+        """The direction from now on, and whether to try this alpha again, short of the bounds.
+
+        Models are often singular or flat just on a bound. So a variable lands there only by a
+        step along which the objective is finite, and levels off no sooner than a parabola.
+        """
+        assert direction.bend is not None and direction.wary is not None
+        misfit = trial.change - alpha * (direction.slope + trial.slope) / 2
+        flattens = (trial.change < -trial.rounding) & (misfit > trial.rounding - trial.change / 4)
+        again = (
+            searching
+            & (alpha >= direction.bend)
+            & ~direction.wary
+            & (flattens | jnp.isnan(trial.change))
+        )
+        bend = jnp.where(again, REACH * direction.bend, direction.bend)
+        return direction._replace(bend=bend, wary=direction.wary | again), again
+
+    def _finite_on_bounds(self, gradient: Vector, face: Face, x: Vector, old: Vector) -> Vector:
+        """A square root's slope is infinite on its bound, and only the sign matters there.
+
+        It becomes the least number if it holds the variable, or else as large as any other.
+        """
+        assert self.box is not None
+        finite = jax.tree.map(lambda g: jnp.where(jnp.isinf(g), 0, g), gradient)
+        large = jnp.maximum(self.space.max_abs(finite), 2 * self.gtol)
+        large = jnp.where(large > 0, large, 1)
+
+        def tamed(g: Array, free: Array, room: Array, x: Array, old: Array) -> Array:
+            size = jnp.where(free, cast(large, room.dtype), float(jnp.finfo(g.dtype).tiny))
+            # A step onto a bound that then repels has gone too far.
+            applies = jnp.isinf(g) & (~free | ((room == 0) & (x == old)))
+            return jnp.where(applies, jnp.sign(g) * cast(size, g.dtype), g)
+
+        return jax.tree.map(tamed, gradient, face.free, self.box.room(x, gradient), x, old)
+
+    def _reach(self, old: Point, direction: Direction) -> Box | None:
+        if self.box is None or direction.wary is None:
+            return self.box
+        return tree.where(direction.wary, self.box.shrunk(old.x), self.box)
+
     def _along_chord(
         self, trial: Trial, old: Point, new: Point, direction: Direction, alpha: Array
     ) -> Trial:
@@ -92,10 +135,10 @@ class Trials:
         Change and slope are scaled so that this line starts with the slope of the direction. The
         tests of a search, and its estimate of a change from two slopes, then hold as they stand.
         """
-        if self.box is None or direction.bend is None:
+        if (box := self._reach(old, direction)) is None or direction.bend is None:
             return trial
         d, tangent, bent = direction.d, direction.tangent(alpha), alpha >= direction.bend
-        stopped = jax.tree.map(lambda room: room == 0, self.box.room(new.x, d))
+        stopped = jax.tree.map(lambda room: room == 0, box.room(new.x, d))
         moved = tree.scale(1 / alpha, tree.subtract(new.x, old.x))
         first, last, beyond = self.space.inners(
             (old.gradient, jax.tree.map(jnp.where, stopped, moved, d)),
@@ -111,9 +154,3 @@ class Trials:
             slope=jnp.where(bent, jnp.where(descends, scale * last, -3 * slope), trial.slope),
             bend=Bend(alpha=direction.bend, slope_beyond=scale * beyond),
         )
-
-
-def _finite_if_held(g: Array, free: Array) -> Array:
-    """A square root's slope is infinite at its bound, and only the sign matters there."""
-    sign_only = jnp.sign(g) * float(jnp.finfo(g.dtype).tiny)
-    return jnp.where(~free & jnp.isinf(g), sign_only, g)

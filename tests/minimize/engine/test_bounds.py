@@ -155,6 +155,36 @@ def test_derivatives_on_both_sides_of_a_bound_in_lanes(solver, mode):
     assert np.isnan(found[5, :, 0]).all()
 
 
+@pytest.mark.parametrize("method", ["memory", "gauss_newton"])
+@pytest.mark.quick_share("memory")
+def test_a_square_root_needs_no_margin(method):
+    solver, options = METHODS[method]
+    t = np.linspace(0, 10, 40)
+
+    def residual(p):
+        return (jnp.sqrt(p[0]) - 0.7) * np.sqrt(t) + p[1] - 2 + (p[2] - 0.3) * t
+
+    starts = 10 ** np.random.default_rng(0).uniform(-1, 1, (30, 3)) * [0.5, 2, 0.3]
+    solve = functools.partial(solver, squares(solver, residual), bounds=(0, None), **options)
+    x, info = jax.vmap(solve)(starts)
+    assert info.converged.all()
+    assert_close(x, np.tile([0.49, 2, 0.3], (30, 1)), 1e-4)
+
+
+def test_derivatives_beside_an_infinite_slope_and_of_a_tiny_free_variable():
+    def minimum(t):
+        def fun(x):
+            roots = jnp.sum((x[:2] - np.array([-1, 3])) ** 2 / 2 + t * jnp.sqrt(x[:2]))
+            return roots + jnp.cosh(x[2] * 1e6 - t)
+
+        x = jaxcg.nonlinear_cg(fun, jnp.array([1, 1, 1e-6]), bounds=(0, None), memory=5)[0]
+        return (x * np.array([1, 1, 1e6]),) * 2
+
+    slope, x = jax.jit(jax.jacrev(minimum, has_aux=True))(0.5)
+    assert x[0] == 0
+    assert_close(slope, [0, -0.5 * x[1] ** -0.5 / (1 - x[1] ** -1.5 / 8), 1], 1e-6)
+
+
 @pytest.mark.thorough
 def test_second_derivatives_reach_the_bounds():
     def value(p):
@@ -183,7 +213,7 @@ def test_a_prefix_of_a_pytree_with_mixed_leaves_and_a_preconditioner(strict):
     assert_close(x, expected | {"pair": (2, -1), "root": 0}, 1e-5)
 
 
-@pytest.mark.parametrize("mode", ["explicit", "shard_map", "joined"])
+@pytest.mark.parametrize("mode", ["explicit", "shard_map", "joined", "typed"])
 @pytest.mark.quick_share("shard_map")
 def test_bounds_on_several_devices(mode):
     target, upper = jnp.arange(8.0), jnp.linspace(5, 2, 8)
@@ -196,17 +226,19 @@ def test_bounds_on_several_devices(mode):
 
         return jaxcg.newton_cg(fun, 0 * target, bounds=(1, upper), gtol=1e-9, **options)[0]
 
-    def joined(upper):
+    def joined(upper, target=target):
         def fun(x):
             return jax.lax.pmean(jnp.sum((x - target) ** 2), "i")
 
         return jaxcg.newton_cg(fun, jnp.zeros(8), bounds=(1, upper), gtol=1e-9)[0]
 
     split = functools.partial(nearest, axis_name="i")
+    typed = jax.shard_map(lambda u, t: joined(u[0], t), mesh=mesh, in_specs=P("i"), out_specs=P())
     solve = {
         "explicit": nearest,
         "shard_map": jax.shard_map(split, mesh=mesh, in_specs=P("i"), out_specs=P("i")),
         "joined": lambda t, u: jax.vmap(joined, axis_name="i")(jnp.stack([u, u + 1, u]))[1],
+        "typed": lambda t, u: typed(jnp.stack([u + 2, u + 1, u, u]), jnp.stack([t] * 4)),
     }[mode]
 
     def total(upper, target):
@@ -225,6 +257,7 @@ def test_bounds_on_several_devices(mode):
     [
         (np.zeros(3), {"bounds": [(0, 1)] * 3}, "must be a pair"),
         (np.zeros(2), {"bounds": ((0, 1), (0, 1))}, "a pair for each variable"),
+        ([0.0, 0.0], {"bounds": [(0, 5), (1, 6)]}, "a pair for each variable"),
         (np.zeros(2), {"bounds": scipy.optimize.Bounds(0, 1)}, "b.lb, b.ub"),
         (np.zeros(2), {"bounds": (np.zeros(3), None)}, r"bounds\[0\] must broadcast"),
         ({"a": 0.0}, {"bounds": (None, {"b": 1})}, r"bounds\[1\] must .* structure of x0"),

@@ -35,7 +35,7 @@ def cubic_fit(solver, t, **options):
 )
 def test_the_loop_adds_no_operation_for_a_further_leaf(solver):
     def counts(leaves):
-        t = [np.full(3, 2.0)] * leaves
+        t = [np.full(4, 2.0)] * leaves
         text = jax.jit(lambda t: cubic_fit(solver, t)).lower(t).as_text()
         found = [len(re.findall(rf"stablehlo\.{name}\b", text)) for name in OWN_OPERATIONS]
         # Least squares takes one product for each leaf of the residual, as its value.
