@@ -1,6 +1,6 @@
 """Preconditioners and recycling.
 
-python -m benchmarks.preconditioners [amg] [real] [kernel] [recycling] [outer]
+python -m benchmarks.preconditioners [amg] [real] [kernel] [recycling]
 """
 
 import sys
@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.sparse import BCOO
-from jax.flatten_util import ravel_pytree
 
 import jaxcg
-from benchmarks import cutest_problems, harness, training_tasks
+from benchmarks import harness
 from benchmarks.harness import Table, compiled, geometric_mean, in_turns, relative_residual, timed
 from jaxcg import precond
-from jaxcg.operators.curvature import jacobian
 
 POSITIVE_DEFINITE = (
     "nos4", "bcsstk03", "mesh3e1", "494_bus", "nos3", "bcsstk08", "1138_bus", "mhd1280b",
@@ -196,53 +194,8 @@ def recycling(n: int = 1500, solves: int = 8, size: int = 40) -> None:
     print(f"\nWith drift, each later solve also spends one batch of {size} products on its memory.")
 
 
-def outer(size: int = 16) -> None:
-    """Whether a memory would pay inside `newton_cg` or `hessian_free`."""
-    harness.announce(f"The inner systems along an outer method's path, rtol 1e-2, memory {size}")
-    table = Table("systems", "products / cg's", "time / cg's")
-
-    def compare(name, path, system, kept=0):
-        def sequence(solve):
-            def one(memory, x):
-                info = solve(*system(x), memory)[1]
-                return info.memory or memory, info.iterations
-
-            return compiled(lambda xs: lax.scan(one, jaxcg.empty_memory(xs[0], size), xs)[1], path)
-
-        options = {"rtol": 1e-2, "maxiter": 500}
-        runs = {
-            "cg": sequence(lambda A, b, memory: jaxcg.cg(A, b, reorthogonalize=kept, **options))[0],
-            "recycled": sequence(lambda A, b, m: jaxcg.recycled_cg(A, b, m, **options))[0],
-        }
-        counts, times = in_turns(runs, 3)
-        products = counts["recycled"].sum() + size * (len(path) - 1)
-        table.row(name, float(products / counts["cg"].sum()), times["recycled"] / times["cg"])
-
-    def path_of(info):
-        return info.history.x[: int(info.iterations)]
-
-    for p in cutest_problems.load():
-        if p.name in ("DIXMAANF", "MSQRTBLS", "NONDQUAR"):
-            info = jaxcg.newton_cg(p.fun, p.x0, maxiter=30, history="iterates")[1]
-            compare(p.name, path_of(info), lambda x, p=p: jax.linearize(jax.grad(p.fun), x)[::-1])
-
-    x0, unravel = ravel_pytree(training_tasks.layers((2, 32, 32, 1), seed=0))
-    points = jnp.asarray(np.random.default_rng(1).uniform(-1, 1, (1024, 2)), "float32")
-
-    def misfit(x):
-        outputs = training_tasks.network(unravel(x), points)[:, 0]
-        return outputs - jnp.sin(4 * points[:, 0]) * jnp.cos(3 * points[:, 1])
-
-    def damped(x):
-        r, forward, backward, _ = jacobian(lambda x: (misfit(x), None), x)
-        return lambda v: backward(forward(v)) + 1e-2 * v, backward(r)
-
-    info = jaxcg.gauss_newton_cg(misfit, x0, maxiter=30, history="iterates")[1]
-    compare("function fit, Gauss-Newton", path_of(info), damped, kept=100)  # As hessian_free.
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (amg, real, kernel, recycling, outer)}
+    parts = {part.__name__: part for part in (amg, real, kernel, recycling)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -12,6 +12,8 @@ import pytest
 import jaxcg
 from tests.problems import ROOT
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -11,6 +11,8 @@ from skfem.models import laplace, mass
 import jaxcg
 from tests.problems import assert_close
 
+pytestmark = pytest.mark.slow
+
 MESH = skfem.MeshTri.init_circle(4)
 BASIS = skfem.Basis(MESH, skfem.ElementTriP1())
 SIZE, (X, Y) = BASIS.N, MESH.p

@@ -15,6 +15,8 @@ from jax import lax
 import jaxcg
 from tests.problems import assert_close, free_laplacian, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 COUNT = int(os.environ.get("JAXCG_NESTINGS", 1))
 K, F = with_spectrum(np.arange(1.0, 5))
 L = free_laplacian(2).toarray()

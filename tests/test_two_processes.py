@@ -6,11 +6,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
 from tests.conftest import FLAGS
 from tests.problems import ROOT, assert_close, tridiagonal
+
+pytestmark = pytest.mark.slow
 
 
 def run(processes):

@@ -10,6 +10,8 @@ import jaxcg
 from jaxcg import precond
 from tests.problems import A2, assert_close, b2, x2
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"on_failure": "nan", "history": "iterates"}
 REDUNDANT, DEPENDENT = np.array([[1.0, 0], [2, 0]]), np.array([[1.0, 0], [2, 0], [0, 1]])
 

@@ -10,6 +10,8 @@ from jax import lax
 import jaxcg
 from tests.problems import assert_close, compilations
 
+pytestmark = pytest.mark.slow
+
 ONES = np.ones(2)
 SOLVERS = {
     "cg": lambda A: jaxcg.cg(A, ONES)[0],

@@ -14,6 +14,8 @@ import pytest
 import jaxcg
 from tests.problems import A2, ROOT, ROSENBROCK_START, assert_close, b2, rosenbrock, x2
 
+pytestmark = pytest.mark.slow
+
 A3, b3 = np.diag([1.0, 2, 5]), np.ones(3)
 FAILING = {
     "cg": lambda **k: jaxcg.cg(A3, b3, maxiter=1, **k),

@@ -11,6 +11,8 @@ import jaxcg
 from jaxcg import Status
 from tests.problems import DATA, assert_close, needs_data, read_matrix, status_of, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 

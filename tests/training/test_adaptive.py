@@ -17,6 +17,8 @@ from tests.problems import ROOT
 from tests.training import test_sharding as sharding
 from tests.training.test_hessian_free import KNOWN_MINIMA, step, train
 
+pytestmark = pytest.mark.slow
+
 ADAPTIVE = jaxcg.hessian_free(preconditioner="adaptive")
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, (600, 64, 2)).astype(np.float32)

@@ -22,6 +22,8 @@ from tests.training.test_hessian_free import (
     train,
 )
 
+pytestmark = pytest.mark.slow
+
 LABELS = (X[:, 0] * X[:, 1] > 0).astype(int)
 LOSSES = {
     "squared error": lambda outputs: jnp.mean((outputs - Y[:, None]) ** 2),

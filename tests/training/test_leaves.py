@@ -16,6 +16,8 @@ from jaxcg.core.packing import Packing
 from jaxcg.core.space import Space
 from tests.training.test_hessian_free import step
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(8, 4))
 

@@ -14,6 +14,8 @@ from jax.sharding import PartitionSpec as P
 import jaxcg
 from tests.training.test_hessian_free import train
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(32, 4)), RNG.normal(size=(32, 8))
 PARAMS = {"w": RNG.normal(size=(4, 8)) / 2, "gain": np.ones(())}

@@ -12,6 +12,8 @@ from jax.experimental import checkify
 import jaxcg
 from tests.training.test_hessian_free import PARAMS, X, Y, fit, fit_step, step
 
+pytestmark = pytest.mark.slow
+
 
 def first_step(x, **functions):
     optimizer = jaxcg.hessian_free(damping=0)

@@ -14,6 +14,8 @@ from skfem.models.elasticity import linear_elasticity
 import jaxcg
 from tests.problems import A2, assert_close, b2, free_laplacian, g2, tridiagonal, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 MODES = [jax.jacfwd, jax.jacrev]
 REPLACED = np.array([[1.0, 0, 0], [-1, 2, -1], [0, -1, 2]])
 SOLVERS = {

@@ -10,6 +10,8 @@ from jax.sharding import AxisType, NamedSharding
 import jaxcg
 from tests.problems import assert_close
 
+pytestmark = pytest.mark.slow
+
 
 def problem(count):
     rng = np.random.default_rng(0)

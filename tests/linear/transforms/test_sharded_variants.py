@@ -15,6 +15,8 @@ import jaxcg
 from jaxcg import precond
 from tests.problems import assert_close, tridiagonal
 
+pytestmark = pytest.mark.slow
+
 N = 32
 rng = np.random.default_rng(0)
 INPUTS = 1 + 9 * rng.random(N), rng.normal(size=N), rng.normal(size=(3, N))

@@ -16,6 +16,8 @@ from jax.sharding import PartitionSpec as P
 import jaxcg
 from tests.problems import A2, assert_close, b2, tridiagonal, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 MODES = ["auto", "explicit", "shard_map"]
 SPECS = {"long": P("x"), "wide": P(None, "x"), "scalar": P()}
 

@@ -11,6 +11,8 @@ from jaxcg import Status
 from tests.minimize.solvers import each_solver
 from tests.problems import assert_close, quartic
 
+pytestmark = pytest.mark.slow
+
 DATA = np.array([1.0, 3.0])
 
 

@@ -14,6 +14,8 @@ from tests.minimize.gauss_newton.test_gauss_newton import NOISY, decay
 from tests.minimize.solvers import each_solver, nearest, squares
 from tests.problems import A2, assert_close, b2, quartic, tridiagonal
 
+pytestmark = pytest.mark.slow
+
 # Where the rule is the subject, and not its solve, this halves the time to compile.
 VOUCHED = {"adjoint": {"definite": True}}
 

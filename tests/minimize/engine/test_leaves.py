@@ -15,6 +15,8 @@ import jaxcg
 from tests.minimize.solvers import each_solver, squares
 from tests.problems import assert_close
 
+pytestmark = pytest.mark.slow
+
 OWN_OPERATIONS = ("maximum", "is_finite", "while", "dynamic_update_slice", "xor")
 
 

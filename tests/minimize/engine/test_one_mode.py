@@ -11,6 +11,8 @@ import jaxcg
 from tests.minimize.solvers import each_solver, squares
 from tests.problems import assert_close
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 2, 9)
 DATA = 3 * np.exp(-1.5 * TIMES) + 0.1 * np.sin(9 * TIMES)
 

@@ -16,6 +16,8 @@ import jaxcg
 from tests.linear.transforms.test_sharding import MODES, inputs, mesh_for, sharded, with_gradient
 from tests.problems import assert_close, quartic
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {
     "cg": jaxcg.nonlinear_cg,
     "memory": functools.partial(jaxcg.nonlinear_cg, memory=3),
