@@ -3,7 +3,6 @@ import os
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -35,14 +34,6 @@ def strict():
     """Refuses implicit dtype and rank promotion, as some users' programs do."""
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_programs(tmp_path_factory):
-    # Between modules. Each worker has its own folder, since JAX does not write it atomically.
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -67,7 +67,7 @@ def test_replaced_boundary_rows(preconditioned):
 
 
 @pytest.mark.parametrize("variant", ["plain", "Jacobi", "nullspace"])
-@pytest.mark.quick_share("plain")
+@pytest.mark.thorough
 def test_no_boundary_values(variant):
     def load(flux):
         f = WEIGHTS * jnp.sin(3 * Y) + flux * BOUNDARY * (1 + X) / BOUNDARY.sum()

@@ -206,7 +206,7 @@ def test_a_failure_can_raise():
 
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "explicit columns", "shard_map"])
-@pytest.mark.quick_share("shard_map")
+@pytest.mark.thorough
 def test_sharding(mode):
     w = np.linspace(1, 50, N)
 

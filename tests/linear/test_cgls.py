@@ -82,7 +82,7 @@ def test_float32_loses_one_factor_of_the_condition_number(shape):
 
 
 @each_shape
-@pytest.mark.quick_share("wide")
+@pytest.mark.thorough
 def test_float32_gradients_at_any_damping(shape):
     A, b, weights = (x.astype(np.float32) for x in ordinary(shape))
 

@@ -18,6 +18,8 @@ from jaxcg.core.space import Space
 from jaxcg.linear.determinant.square_root import analysed, variance
 from tests.problems import assert_close, status_of, tridiagonal, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 N = 60
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 200)

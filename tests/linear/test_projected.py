@@ -14,6 +14,8 @@ import jaxcg
 from jaxcg import Status
 from tests.problems import A2, assert_close, status_of, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 N, ROWS = 12, 4
 
 
@@ -63,7 +65,7 @@ def test_indefinite_matrices(seed):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.quick_share("complex128")
+@pytest.mark.thorough
 def test_derivatives_in_every_input(dtype, strict):
     def loss(solver, A, *rest):
         x, multipliers = solver((A + A.conj().T) / 2, *rest)
@@ -82,6 +84,7 @@ def test_sparse_constraints(kind):
     assert_close(ours(A, b, kind(C), d, np.ones(N)), dense(A, b, C, d))
 
 
+@pytest.mark.thorough
 def test_derivative_in_sparse_values():
     A, b, C, d = problem()
     packed = jaxcg.sparse(scipy.sparse.csr_array(C))

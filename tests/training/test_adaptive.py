@@ -107,6 +107,7 @@ def test_a_last_layer_of_zeros_does_not_pass_for_a_linear_model():
     assert states.radius[-1] < 0.05 * optax.tree.norm(params) and error(params) < 1e-3
 
 
+@pytest.mark.thorough
 def test_noise_dies_down_in_a_long_run():
     noisy = np.tile(Y, (16, 1)) + np.random.default_rng(2).normal(size=(9600, 64)) / 10
     start, errors = None, []

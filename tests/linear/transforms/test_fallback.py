@@ -53,6 +53,7 @@ def test_an_approximate_adjoint():
     assert_close(gradient, np.linalg.inv(A)[0], 1e-5)
 
 
+@pytest.mark.thorough
 def test_constraints_on_a_matrix_with_a_replaced_row():
     A, C = np.r_[np.eye(1, 5), tridiagonal(5, 3.0)[1:]], np.array([[0.0, 1, 1, 0, 1]])
     whole = np.block([[A, C.T], [C, np.zeros((1, 1))]])
@@ -64,6 +65,7 @@ def test_constraints_on_a_matrix_with_a_replaced_row():
     assert_close(jax.grad(total)(np.arange(6.0)), np.linalg.solve(whole.T, np.ones(6)))
 
 
+@pytest.mark.thorough
 def test_second_derivatives_treat_the_entries_as_independent():
     def hessian(solve):
         return jax.jit(jax.hessian(lambda A: jnp.sin(solve(A, b2)).sum()))(A2)
@@ -189,7 +191,7 @@ def test_an_indefinite_matrix_that_the_forward_solve_did_not_notice():
 
 
 @pytest.mark.parametrize("solver", [jaxcg.nonlinear_cg, jaxcg.newton_cg, jaxcg.gauss_newton_cg])
-@pytest.mark.quick_share("nonlinear_cg")
+@pytest.mark.thorough
 def test_a_molecule_with_rigid_modes(solver):
     i, j = np.triu_indices(4, 1)
     start = np.random.default_rng(0).normal(size=(4, 3))

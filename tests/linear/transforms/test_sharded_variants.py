@@ -73,7 +73,7 @@ def placed(mode):
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
 @pytest.mark.parametrize("solve", SOLVERS)
-@pytest.mark.quick_share("conjugate-auto", "recycled-shard_map")
+@pytest.mark.thorough
 def test_answers_and_derivatives_equal_those_of_one_device(solve, mode):
     expected = on_one_device(solve)
     with placed(mode) as inputs:
@@ -102,7 +102,7 @@ def test_preconditioners_of_matrices_take_sharded_vectors(name, mode):
 
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
-@pytest.mark.quick_share("explicit")
+@pytest.mark.thorough
 def test_sparse_constraints_on_sharded_vectors(mode):
     local = mode == "shard_map"
     C = scipy.sparse.csr_array(np.ones((1, N // 4 if local else N)))

@@ -121,7 +121,7 @@ def test_collectives_in_an_iteration(mode, single_reduction):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.quick_share("auto")
+@pytest.mark.thorough
 def test_memory_of_each_device_falls(mode):
     def memory(devices):
         with sharded(mode, diagonal_solve(), *inputs(4096), devices=devices) as (run, placed):
@@ -170,6 +170,7 @@ def test_sparse_matrices_in_a_sharded_batch_with_one_b():
         )
 
 
+@pytest.mark.thorough
 def test_explicit_sharding_without_a_mesh_in_context():
     b = jax.device_put(np.arange(8.0), NamedSharding(mesh_for("explicit"), P("x")))
     for transform in (lambda f: f, jax.jit):

@@ -9,6 +9,8 @@ import jaxcg
 from jaxcg import Status
 from tests.problems import A2, assert_close, b2, tridiagonal, x2
 
+pytestmark = pytest.mark.slow
+
 
 def systems(shape, size, hard=0.05):
     rng = np.random.default_rng(0)

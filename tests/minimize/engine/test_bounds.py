@@ -139,7 +139,7 @@ def chain(solver, t, lower, upper):
 
 @each_solver
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
-@pytest.mark.quick_share("jacrev-gauss_newton_cg", "jacfwd-nonlinear_cg")
+@pytest.mark.quick_share("jacrev-newton_cg", "jacfwd-nonlinear_cg")
 def test_derivatives_on_both_sides_of_a_bound_in_lanes(solver, mode):
     def with_value(p):
         return (chain(solver, *p),) * 2
@@ -214,7 +214,7 @@ def test_a_prefix_of_a_pytree_with_mixed_leaves_and_a_preconditioner(strict):
 
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map", "joined", "typed"])
-@pytest.mark.quick_share("shard_map")
+@pytest.mark.thorough
 def test_bounds_on_several_devices(mode):
     target, upper = jnp.arange(8.0), jnp.linspace(5, 2, 8)
     kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto

@@ -182,6 +182,7 @@ def test_the_rule_survives_lax_map(solver):
     assert jax.jit(jax.grad(outer))(1.0) == pytest.approx(1 / 2)
 
 
+@pytest.mark.thorough
 def test_a_third_derivative_through_scan_cond_checkpoint_and_a_named_vmap():
     def root(t):
         return jaxcg.nonlinear_cg(lambda x: jnp.exp(x) - t * x, 0.0, gtol=1e-13, **VOUCHED)[0]

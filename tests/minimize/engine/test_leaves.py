@@ -83,7 +83,7 @@ def test_the_users_functions_and_results_keep_the_structure(solver):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.quick_share("AxisType.Auto")
+@pytest.mark.thorough
 def test_sharded_leaves_are_not_gathered(kind):
     mesh = jax.make_mesh((4,), ("x",), (kind,))
     specs = [P("x"), P(), P("x"), P(), P()]

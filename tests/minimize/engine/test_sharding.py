@@ -69,7 +69,7 @@ def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
 @pytest.mark.parametrize("name", ["cg", "gauss_newton"])
-@pytest.mark.quick_share("cg-explicit")
+@pytest.mark.thorough
 def test_a_sharded_batch_stays_parallel(name, mode):
     def solve(t):
         fun = (lambda x: x**3 + x - t) if name == "gauss_newton" else (lambda x: quartic(x, t))
