@@ -18,7 +18,12 @@ from jaxcg.core.dtypes import cast, widen
 from jaxcg.core.jaxprs import operations
 from jaxcg.core.records import Vector
 from jaxcg.core.staging import Staged, stage
-from jaxcg.minimize.engine.inspection import effects_named, inexact_leaves, is_inexact
+from jaxcg.minimize.engine.inspection import (
+    effects_named,
+    in_reverse_mode,
+    inexact_leaves,
+    is_inexact,
+)
 
 Axes = tuple[Hashable, ...]
 
@@ -45,13 +50,9 @@ def joined_axes(function: Staged, x: Vector) -> Axes:
     # Forward mode repeats each collective that x reaches, and reverse mode each that reaches the
     # result. Neither is enough: one also counts those of aux, the other what is recomputed.
     forward = stage(lambda x, dx: jax.jvp(plain, (x,), (dx,)), x, x)
-
-    def reverse(x: Vector) -> Vector:
-        results, pull_back = jax.vjp(plain, x)
-        return pull_back(results)
-
+    reverse = stage(in_reverse_mode(plain), x)
     once = collectives(plain)
-    return _in_order((collectives(forward) - once) & (collectives(stage(reverse, x)) - once))
+    return _in_order((collectives(forward) - once) & (collectives(reverse) - once))
 
 
 def device_axes(axes: Iterable[Hashable]) -> Axes:

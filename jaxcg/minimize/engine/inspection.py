@@ -1,5 +1,6 @@
 """What a traced program holds: its custom rules, its effects and what can have a tangent."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,3 +35,13 @@ def is_inexact(x: Any) -> bool:
 
 def inexact_leaves(values: Any) -> list[Any]:
     return [x for x in jax.tree.leaves(values) if is_inexact(x)]
+
+
+def in_reverse_mode(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function whose trace shows what reverse mode makes of this one."""
+
+    def reverse(x: Any) -> Any:
+        results, pull_back = jax.vjp(function, x)
+        return pull_back(results)
+
+    return reverse

@@ -14,8 +14,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcg.core.records import Vector
+from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
-from jaxcg.minimize.engine.inspection import inexact_leaves, is_inexact, may_lack_a_mode
+from jaxcg.minimize.engine.inspection import (
+    in_reverse_mode,
+    inexact_leaves,
+    is_inexact,
+    may_lack_a_mode,
+)
 from jaxcg.operators.transposition import by_rule, can_run, columns_of, from_columns
 
 _MOST_WORK = 2**30  # Passes through the function, times the size of x.
@@ -41,12 +47,8 @@ def with_gradient(function: Staged, x: Vector, name: str) -> Staged:
     def result(x: Vector) -> Leaves:
         return inexact_leaves(function(x)[0])
 
-    def reverse(x: Vector) -> Vector:
-        results, pull_back = jax.vjp(result, x)
-        return pull_back(results)
-
     # The first test spares ordinary objectives a trial of their gradient.
-    if not may_lack_a_mode(function.program.value) or can_run(reverse, x):
+    if not may_lack_a_mode(function.program.value) or can_run(in_reverse_mode(result), x):
         return function
     if not can_run(lambda x: jax.jvp(result, (x,), (x,)), x):
         raise TypeError(
@@ -59,7 +61,9 @@ def with_gradient(function: Staged, x: Vector, name: str) -> Staged:
 def in_both_modes(function: Callable[[Any, Vector], Any], data: Any, x: Vector) -> Any:
     """`function(data, x)`, which must close over nothing that is traced."""
     leaves, structure = jax.tree.flatten((data, x))
-    call = _with_rule(lambda leaves: function(*jax.tree.unflatten(structure, leaves)), _size(x))
+    call = _with_rule(
+        lambda leaves: function(*jax.tree.unflatten(structure, leaves)), Space().size(x)
+    )
     return call(leaves)
 
 
@@ -101,25 +105,22 @@ def _tangent(
     like = {i: jnp.zeros_like(leaves[i]) for i in change}
     unit = [jnp.zeros_like(r) for r in image]
     has_forward, has_reverse = can_run(forward(leaves), like), can_run(backward(leaves), unit)
-    if has_reverse and (has_forward or not _at_most(_size(unit), _MOST_ROWS)):
+    if has_reverse and (has_forward or not _at_most(Space().size(unit), _MOST_ROWS)):
         return forward(leaves)(change)
     if has_reverse:
         rows = _with_rule(lambda leaves: columns_of(backward(leaves), unit, like), work)(leaves)
         return by_rule(from_columns(rows), unit)(change)
     if not has_forward:
         raise TypeError(NO_SECOND_DERIVATIVE)
-    if not _at_most(work := work * _size(like), _MOST_WORK):
+    passes = Space().size(like)
+    if not _at_most(work := work * passes, _MOST_WORK):
         raise TypeError(
-            f"The function has forward mode only, which takes one pass for each of {_size(like)} "
+            f"The function has forward mode only, which takes one pass for each of {passes} "
             f"numbers, and that is too many. {_MODES} Use lax.scan for the loop, or give it a "
             "custom_vjp."
         )
     columns = _with_rule(lambda leaves: columns_of(forward(leaves), like, unit), work)(leaves)
     return from_columns(columns)(change)
-
-
-def _size(v: Any) -> Any:
-    return sum(jnp.size(x) for x in jax.tree.leaves(v))
 
 
 def _at_most(count: Any, limit: int) -> bool:

@@ -38,7 +38,6 @@ class _State(NamedTuple):
     region: Region
     memory: Any
     run: _Run
-    was_secant: Array
 
 
 def with_secant_steps(newton: Newton, size: Any) -> DirectionRule:
@@ -58,7 +57,6 @@ class _Interlaced(DirectionRule):
             region=self.newton.first_state(x, preconditioned),
             memory=self.secant.first_state(x, preconditioned),
             run=_Run(steps=jnp.int32(0), decrease=zero, evaluations=zero, newton_rate=zero),
-            was_secant=jnp.bool_(False),
         )
 
     def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
@@ -70,10 +68,11 @@ class _Interlaced(DirectionRule):
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state: _State = last.state
-        run, pays = _review(state, last.products, step)
+        assert last.prelude is not None
+        run, pays = _review(state, last.prelude, last.products, step)
         memory = self.secant.remember(state.memory, step)
         radius = self.newton.radius(state.region, step)
-        radius = jnp.where(state.was_secant & ~step.restart, state.region.radius, radius)
+        radius = jnp.where(last.prelude & ~step.restart, state.region.radius, radius)
         idle = last._replace(
             state=state.region._replace(radius=radius), products=jnp.int32(0), prelude=None
         )
@@ -88,15 +87,15 @@ class _Interlaced(DirectionRule):
         found = only_if(pays, secant, idle)
         prelude = pays & (found.slope < 0) & jnp.isfinite(found.slope) & (found.status == RUNNING)
         found = only_if(step.active & ~prelude, newton, found)
-        return found._replace(state=_State(found.state, memory, run, prelude), prelude=prelude)
+        return found._replace(state=_State(found.state, memory, run), prelude=prelude)
 
 
-def _review(state: _State, products: Array, step: Step) -> tuple[_Run, Array]:
+def _review(state: _State, was_secant: Array, products: Array, step: Step) -> tuple[_Run, Array]:
     """The run with the last step in it, and whether a secant step is to follow."""
     line: Line = step.line
     decrease = -line.change(line.origin, line.last)
     cost = cast(line.trials + products, decrease.dtype)
-    old, was_secant = state.run, state.was_secant
+    old = state.run
     run = _Run(
         steps=jnp.where(was_secant, old.steps + 1, 0),
         decrease=jnp.where(was_secant, _FADING * old.decrease + decrease, 0),
