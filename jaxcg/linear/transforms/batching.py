@@ -18,9 +18,11 @@ from jax import Array, lax
 
 from jaxcg.core.dtypes import cast
 from jaxcg.core.loops import while_loop
+from jaxcg.core.one_kernel import as_one_kernel, can_be_one_kernel
 from jaxcg.core.per_device import map_shares
+from jaxcg.linear.transforms.lanes_last import run_lanes_last
 from jaxcg.linear.transforms.plan import Plan
-from jaxcg.linear.transforms.schedule import Level, Schedule, group_size
+from jaxcg.linear.transforms.schedule import Level, Schedule, group_size, lane_bytes, width
 
 
 def run_batch(
@@ -28,21 +30,20 @@ def run_batch(
 ) -> Any:
     """The results of a solve under these levels of `vmap`, the outermost first."""
     if not levels:
-        return plan.run(leaves, schedule.layouts_known)
+        alone = functools.partial(plan.run, layouts_known=schedule.layouts_known)
+        return as_one_kernel(alone, leaves) if schedule.small else alone(leaves)
     if schedule.lane_axes:
         return _run_on_each_device(plan, leaves, levels, schedule)
     level, inner, grouped = levels[0], levels[1:], schedule.grouped
     if grouped and inner and inner[0].mapped == level.mapped:
         return _run_merged(plan, leaves, levels, schedule)
+    if schedule.small and not inner and (own_bytes := lane_bytes(plan, leaves, level)):
+        if (size := width(plan, own_bytes, level.size)) == 1:
+            return _run_in_turn(plan, leaves, level)
+        return _run_side_by_side(plan, leaves, level, size)
     size = group_size(plan, leaves, level) if grouped else level.size
 
-    def run_lanes(leaves: list[Array], cap: Array | None = None) -> Any:
-        if cap is not None:
-            task = plan.task(leaves)
-            capped = dataclasses.replace(
-                task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap)
-            )
-            leaves = jax.tree.leaves(task._replace(forward=capped))
+    def run_lanes(leaves: list[Array]) -> Any:
         if grouped and size == 1:
             single = [
                 x[0] if has_axis else x for x, has_axis in zip(leaves, level.mapped, strict=True)
@@ -57,9 +58,35 @@ def run_batch(
 
     if size == level.size:
         return run_lanes(leaves)
-    return _run_queue(
-        run_lanes, leaves, level, size, plan.task(leaves).forward.options.is_derivative
-    )
+    return _run_queue(plan, run_lanes, leaves, level, size)
+
+
+def _run_in_turn(plan: Plan, leaves: list[Array], level: Level) -> Any:
+    """Small solves one after another, all in one kernel."""
+
+    def run_all(leaves: list[Array]) -> Any:
+        def run_lane(own: dict[int, Array]) -> Any:
+            return plan.run([own.get(i, x) for i, x in enumerate(leaves)], layouts_known=True)
+
+        return lax.map(run_lane, {i: x for i, x in enumerate(leaves) if level.mapped[i]})
+
+    return as_one_kernel(run_all, leaves)
+
+
+def _run_side_by_side(plan: Plan, leaves: list[Array], level: Level, size: int) -> Any:
+    """Solves with short vectors, `size` at a time and with the lanes last."""
+    as_lane = functools.partial(plan.run_as_lane, layouts_known=True, short_rows=False)
+    program = jax.make_jaxpr(as_lane)(plan.program.in_avals)
+    solve = jax.jit(lambda leaves: run_lanes_last(program, leaves, size))
+
+    def run_lanes(leaves: list[Array]) -> Any:
+        pairs = zip(leaves, level.mapped, strict=True)
+        turned = [jnp.moveaxis(x, 0, -1) if mapped else x for x, mapped in pairs]
+        joinable = can_be_one_kernel(jax.make_jaxpr(solve)(turned))
+        results = as_one_kernel(solve, turned) if joinable else solve(turned)
+        return plan.results.unflatten(jnp.moveaxis(x, -1, 0) for x in results)
+
+    return _run_queue(plan, run_lanes, leaves, level, size)
 
 
 def _run_on_each_device(
@@ -68,7 +95,7 @@ def _run_on_each_device(
     """Each device runs its own lanes, on a schedule of its own."""
     level, mesh, axes = levels[0], schedule.mesh, schedule.lane_axes
     own = dataclasses.replace(level, size=level.size // math.prod(mesh.shape[a] for a in axes))
-    local = Schedule(layouts_known=True, grouped=True)
+    local = dataclasses.replace(schedule, mesh=None, lane_axes=())
     run = functools.partial(run_batch, plan, levels=(own, *levels[1:]), schedule=local)
     return map_shares(run, leaves, level.mapped, mesh, axes)
 
@@ -93,22 +120,24 @@ class _Queue(NamedTuple):
 
 
 def _run_queue(
-    run_lanes: Callable[..., Any], leaves: list[Array], level: Level, size: int, lenient: bool
+    plan: Plan, run_lanes: Callable[..., Any], leaves: list[Array], level: Level, size: int
 ) -> Any:
     """Runs the lanes `size` at a time. A lane that is put off starts afresh, so its
-    result is the one it would have had alone. A `lenient` solver may call a lane converged
-    that was cut short.
+    result is the one it would have had alone.
     """
-    count = level.size
+    # A derivative solve may call a lane converged that was cut short.
+    count, lenient = level.size, plan.task(leaves).forward.options.is_derivative
     padded = -(-count // size) * size
     unlimited = np.int32(np.iinfo(np.int32).max)
     offsets = lax.iota(np.int32, size)
 
-    def take(lanes: Array) -> list[Array]:
-        return [
+    def take(lanes: Array, cap: Any) -> list[Array]:
+        task = plan.task(
             x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False) if mapped else x
             for x, mapped in zip(map(jnp.asarray, leaves), level.mapped, strict=True)
-        ]
+        )
+        capped = dataclasses.replace(task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap))
+        return jax.tree.leaves(task._replace(forward=capped))
 
     def run_group(queue: _Queue) -> _Queue:
         first_try = queue.head < padded
@@ -116,7 +145,7 @@ def _run_queue(
         last = jnp.where(first_try, count, queue.tail) - 1
         lanes = queue.lanes[jnp.minimum(queue.head + offsets, last)]
         cap = jnp.where(first_try, queue.cap, unlimited)
-        x, info = run_lanes(take(lanes), cap)
+        x, info = run_lanes(take(lanes, cap))
 
         def store(everything: Array, part: Array) -> Array:
             return everything.at[lanes].set(
@@ -134,7 +163,7 @@ def _run_queue(
         next_cap = _next_cap(iterations, put_off) if size > 1 else jnp.asarray(unlimited)
         return _Queue(queued, queue.head + size, places[-1] + 1, next_cap, results)
 
-    shapes = jax.eval_shape(lambda: run_lanes(take(offsets), unlimited))
+    shapes = jax.eval_shape(lambda: run_lanes(take(offsets, unlimited)))
     results = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
     lanes = lax.iota(np.int32, padded + count)
     start = _Queue(lanes, jnp.int32(0), jnp.int32(padded), jnp.asarray(unlimited), results)

@@ -11,13 +11,17 @@ from jax.sharding import NamedSharding
 
 from jaxcg.core import placement
 from jaxcg.core.jaxprs import operations
+from jaxcg.core.one_kernel import LONGEST_SUM, suits_one_kernel
 from jaxcg.core.staging import Staged
 from jaxcg.linear.transforms.plan import Plan, Task
 
 _GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kernel's launch.
-_GROUP_ENTRIES = 4095  # Of a vector. XLA hands longer sums to a library that is slow on rows.
 _WORK_VECTORS = 4
 _LEAST_LANES = 8  # On each device, for a batch that is only presumed to be sharded.
+# With the lanes last:
+_SHORT = 40  # Entries of a vector. A longer one fills the CPU's registers by itself.
+_NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and then takes them one by one.
+_WIDE_BYTES = 2**16
 # Operations that have their own view of the mesh.
 _SHARDING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put", "reshard"}
 
@@ -47,7 +51,8 @@ class Level:
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     layouts_known: bool
-    grouped: bool = False
+    grouped: bool = False  # On one CPU device, where lanes may run in any order.
+    small: bool = False  # There, each solve suits one kernel.
     mesh: Any = None
     lane_axes: tuple[Hashable, ...] = ()  # Of `mesh`, over which the outermost level is split.
 
@@ -55,13 +60,13 @@ class Schedule:
 def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> Schedule:
     """For an eager call."""
     arrays = [x for x in leaves if isinstance(x, Array) and not isinstance(x, jax.core.Tracer)]
-    devices: set[Any] = (
-        {device for x in arrays for device in x.sharding.device_set} if levels else set()
-    )
+    devices = {device for x in arrays for device in x.sharding.device_set}
     if not _can_group(plan, levels) or any(device.platform != "cpu" for device in devices):
         return Schedule(plan.layouts_known)
-    if len(devices) <= 1:
-        return Schedule(plan.layouts_known, grouped=bool(devices))
+    if len(devices) == 1:
+        return Schedule(plan.layouts_known, grouped=True, small=_is_small(plan))
+    if not devices or not levels:
+        return Schedule(plan.layouts_known)
     layouts = [x.sharding if isinstance(x, Array) else None for x in leaves]
     layouts = [layout if isinstance(layout, NamedSharding) else None for layout in layouts]
     return _where_lanes_are_split(leaves, layouts, plan, levels) or Schedule(plan.layouts_known)
@@ -69,11 +74,20 @@ def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> 
 
 def for_program(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
     """For a program that is being lowered."""
+    schedule, module = _for_devices(context, plan, levels, cpu), context.module_context
+    # A later XLA may compile an exported program, whose functions also get further inputs.
+    portable = module.lowering_parameters.for_export or len(module.platforms) > 1
+    return dataclasses.replace(schedule, small=False) if portable else schedule
+
+
+def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
     plain, types = Schedule(placement.layouts_known(context)), context.avals_in
     if not cpu or not _can_group(plan, levels):
         return plain
     if placement.is_local(context):
-        return dataclasses.replace(plain, grouped=True)
+        return dataclasses.replace(plain, grouped=True, small=_is_small(plan))
+    if not levels:
+        return plain
     if plain.layouts_known:
         return _where_lanes_are_split(types, [x.sharding for x in types], plan, levels) or plain
     return _presuming_split_lanes(context, plan, levels) or plain
@@ -81,7 +95,7 @@ def for_program(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) 
 
 def _can_group(plan: Plan, levels: tuple[Level, ...]) -> bool:
     """Lanes that talk to each other or to the host must run together, and once."""
-    return bool(levels) and not plan.program.effects and not any(v.is_named for v in levels)
+    return not plan.program.effects and not any(v.is_named for v in levels)
 
 
 def _where_lanes_are_split(
@@ -110,7 +124,7 @@ def _presuming_split_lanes(context: Any, plan: Plan, levels: tuple[Level, ...]) 
     if len(axes) != 1 or count % mesh.size or count < _LEAST_LANES * mesh.size:
         return None
     entries = sum(math.prod(x.shape) for x in jax.tree.leaves(plan.task(types).b))
-    if not isinstance(entries, int) or entries > _GROUP_ENTRIES * count:
+    if not isinstance(entries, int) or entries > LONGEST_SUM * count:
         return None
     return _on_each_device(types, plan, levels, mesh, axes)
 
@@ -125,14 +139,38 @@ def _on_each_device(
     programs = (x.program.value for x in staged if isinstance(x, Staged))
     if any(op.primitive.name in _SHARDING for each in programs for op in operations(each)):
         return None
-    return Schedule(layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
+    return Schedule(layouts_known=True, grouped=True, small=_is_small(plan), mesh=mesh, lane_axes=axes)
+
+
+def _is_small(plan: Plan) -> bool:
+    """Whether one solve is best run as one kernel. The program of a derivative is not known."""
+    options = plan.task(range(plan.structure.num_leaves)).forward.options
+    return not options.is_derivative and suits_one_kernel(plan.program)
 
 
 def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
-    """How many lanes run together."""
+    """How many lanes run together under `vmap`."""
+    if (own_bytes := lane_bytes(plan, leaves, level)) is None:
+        return level.size
+    entries = max(math.prod(x.shape) for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
+    return _evened(min(_GROUP_BYTES // own_bytes, LONGEST_SUM // max(entries, 1)), level.size)
+
+
+def width(plan: Plan, own_bytes: int, count: int) -> int:
+    """How many of `count` small solves run together with the lanes last, or one."""
+    entries = sum(x.size for x in jax.tree.leaves(plan.task(plan.program.in_avals).b))
+    longest = max(n for op in operations(plan.program) for x in op.invars for n in (1, *x.aval.shape))
+    if max(entries, longest) > _SHORT or count < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
+        return 1
+    size = _evened(min(_WIDE_BYTES // own_bytes, LONGEST_SUM // entries - 8), count)
+    return max(_NARROW, -(-size // 8) * 8)  # Whole registers.
+
+
+def lane_bytes(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
+    """The memory that each lane works on, or None if the lanes are best left together."""
     sizes = [math.prod(x.shape) * x.dtype.itemsize for x in leaves]
     if not all(isinstance(n, int) for n in sizes) or not level.size:
-        return level.size  # Symbolic or empty.
+        return None  # Symbolic or empty.
 
     def part(mapped: bool) -> Task:
         return plan.task(n * (m == mapped) for n, m in zip(sizes, level.mapped, strict=True))
@@ -142,10 +180,11 @@ def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
 
     own, shared = part(True), part(False)
     own_bytes = total(own.A, own.forward, [own.b] * _WORK_VECTORS) // level.size
-    if total(shared.A, shared.forward.M) > own_bytes:
-        return level.size  # One matrix-matrix product beats many small ones.
-    entries = max(math.prod(x.shape) for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
-    size = min(_GROUP_BYTES // max(own_bytes, 1), _GROUP_ENTRIES // max(entries, 1))
-    # Groups of even size, so that the last is not mostly repeats.
-    groups = -(-level.size // max(size, 1))
-    return -(-level.size // groups)
+    # One matrix-matrix product beats many small ones.
+    return None if total(shared.A, shared.forward.M) > own_bytes else max(own_bytes, 1)
+
+
+def _evened(size: int, count: int) -> int:
+    """At most `size`, and such that the last group is not mostly repeats."""
+    groups = -(-count // max(size, 1))
+    return -(-count // groups)
