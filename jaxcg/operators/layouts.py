@@ -8,7 +8,7 @@ be empty is a scalar placeholder.
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +23,11 @@ Blocks = tuple[Array, ...]
 _MOST_DIAGONALS = 32
 _MOST_SLOTS = 32
 _SEGMENT = 8
+
+# Each slot is two streams from memory, and a CPU prefetches only so many at a time.
+_SLOTS_AT_ONCE = 10
+_SLOTS_IN_A_PASS = 8
+_CACHED_ENTRIES = 2**16
 
 # Costs in units of one gathered entry, as measured on a CPU.
 _DIAGONAL_ENTRY_COST = 0.5
@@ -178,7 +183,32 @@ def _total(terms: Iterable[Array]) -> Array:
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
-    return _total(values[slot] * _gather(v, columns[slot]) for slot in range(len(values)))
+    def terms(slots: Iterable[Any]) -> Iterator[Array]:
+        return (_slot(values, k) * _gather(v, _slot(columns, k)) for k in slots)
+
+    def at_once() -> Array:
+        return _total(terms(range(len(values))))
+
+    def in_passes() -> Array:
+        passes = -(-len(values) // _SLOTS_IN_A_PASS)
+        width = (len(values) - 1) // passes
+        first = len(values) - passes * width
+
+        def add_pass(total: Array, start: Array) -> tuple[Array, None]:
+            return total + _total(terms(start + k for k in range(width))), None
+
+        starts = np.arange(first, len(values), width, dtype=np.int32)
+        return lax.scan(add_pass, _total(terms(range(first))), starts)[0]
+
+    if len(values) <= _SLOTS_AT_ONCE or values.size <= _CACHED_ENTRIES:
+        return at_once()
+    return lax.platform_dependent(cpu=in_passes, default=at_once)
+
+
+def _slot(x: Array, k: Any) -> Array:
+    if isinstance(k, int):
+        return x[k]
+    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
 
 
 def _gather(v: Array, index: Array) -> Array:
