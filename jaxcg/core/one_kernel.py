@@ -6,16 +6,16 @@ must be told, and then fails on whatever it would hand to a library. So only wha
 here is joined.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxcg.core.jaxprs import operations
 
@@ -32,22 +32,23 @@ ELEMENTWISE = frozenset({
 })  # fmt: skip
 _MOVES = frozenset({
     "broadcast_in_dim", "concatenate", "iota", "optimization_barrier", "pad", "pvary", "reshape",
-    "reshard", "slice", "split", "squeeze", "transpose",
+    "reshard", "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
 })  # fmt: skip
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_or", "reduce_sum"})
+_CALLS = frozenset({"custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"})
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 
 def suits_one_kernel(program: Any) -> bool:
-    """Whether a jaxpr can be one kernel, and is small enough to gain by it."""
+    """Whether a closed jaxpr can be one kernel, and is small enough to gain by it."""
     arrays = (x.aval for op in operations(program) for x in (*op.invars, *op.outvars))
-    return can_be_one_kernel(program) and all(math.prod(x.shape) <= _LARGEST_ARRAY for x in arrays)
+    return can_be_one_kernel(program) and all(x.size <= _LARGEST_ARRAY for x in arrays)
 
 
 def can_be_one_kernel(program: Any) -> bool:
     if program.effects or not all(map(_is_plain, program.in_avals)):
         return False
-    return all(map(_needs_no_library, operations(program)))
+    return all(map(_needs_no_library, program.eqns))
 
 
 def as_one_kernel(function: Callable[[list[Array]], T], inputs: list[Array]) -> T:
@@ -55,18 +56,15 @@ def as_one_kernel(function: Callable[[list[Array]], T], inputs: list[Array]) -> 
     if jax.__version_info__ >= (0, 12):
         return function(inputs)
 
+    # XLA aborts if it finds no use for an input of the kernel. So each is read into a further
+    # result. The barriers keep XLA from folding a constant one, and JAX from dropping the result.
     def reading_all(inputs: list[Array]) -> tuple[T, Array]:
-        # XLA aborts if the kernel has an input that it finds no use for.
-        firsts = (lax.squeeze(x[(slice(1),) * x.ndim], range(x.ndim)) for x in inputs)
-        return function(inputs), functools.reduce(lax.bitwise_or, map(_is_zero, firsts))
+        firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in inputs)
+        return function(inputs), jnp.concatenate([x.astype(np.float32) for x in firsts])
 
-    results = jax.jit(reading_all)(inputs)
+    results = jax.jit(reading_all)(list(map(lax.optimization_barrier, inputs)))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(results)[0]  # Or JAX would drop the reading.
-
-
-def _is_zero(x: Array) -> Array:
-    return lax.eq(x, np.zeros((), x.dtype))
+    return lax.optimization_barrier(results)[0]
 
 
 def _is_plain(x: Any) -> bool:
@@ -76,18 +74,23 @@ def _is_plain(x: Any) -> bool:
 
 def _needs_no_library(op: JaxprEqn) -> bool:
     name, types = op.primitive.name, [x.aval for x in (*op.invars, *op.outvars)]
-    if not all(map(_is_plain, types)):
+    if not op.outvars or not all(map(_is_plain, types)):
         return False
-    sizes = [math.prod(x.shape) for x in types]
+    if name in _CALLS:
+        return all(_needs_no_library(x) for part in jaxprs_in_params(op.params) for x in part.eqns)
     if name == "dot_general":
-        (summed, _), (batch, _) = op.params["dimension_numbers"]
-        left, right, result = types
-        if batch or not left.dtype == right.dtype == result.dtype:
-            return False
-        # With a vector on one side; XLA turns the thinner ones into reductions.
-        is_thin = sizes[2] == 1 or min(sizes[:2]) == 1
-        has_vector = len(summed) in (left.ndim, right.ndim)
-        return has_vector and (max(sizes) if is_thin else min(sizes[:2])) <= LONGEST_SUM
+        return _multiplies_a_vector(op, *types)
     if name in _REDUCTIONS:
-        return sizes[0] <= LONGEST_SUM
+        return types[0].size <= LONGEST_SUM
+    if name == "bitcast_convert_type":
+        return types[0].shape == types[1].shape
     return name in ELEMENTWISE or name in _MOVES
+
+
+def _multiplies_a_vector(op: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    (summed, _), (batch, _) = op.params["dimension_numbers"]
+    ordinary = isinstance(op.params["precision"], tuple | None) and result.dtype.kind == "f"
+    if batch or not ordinary or not left.dtype == right.dtype == result.dtype:
+        return False
+    length = math.prod(left.shape[axis] for axis in summed)
+    return len(summed) in (left.ndim, right.ndim) and max(length, result.size) <= LONGEST_SUM

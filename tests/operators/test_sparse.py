@@ -75,6 +75,22 @@ def test_the_transpose(name):
     assert_close(found, (expected,) * 3)
 
 
+def test_long_rows_are_taken_in_passes_on_a_cpu_alone():
+    matrix, rng = scattered((4000, 300), 80_000), np.random.default_rng(1)
+    packed, u, v = jaxcg.sparse(matrix), rng.normal(size=4000), rng.normal(size=(300, 2))
+
+    def uses(A):
+        product, pull_back = jax.vjp(lambda x, v: A.with_values(x) @ v, A.values, v[:, 0])
+        return product, pull_back(u), A @ v
+
+    gradients = u[matrix.row] * v[matrix.col, 0], matrix.T @ u
+    assert_close(jax.jit(uses)(packed), (matrix @ v[:, 0], gradients, matrix @ v))
+    traced = jax.jit(lambda A: A @ v[:, 0]).trace(packed)
+    for platform in ("cpu", "cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("stablehlo.while" in text) == (platform == "cpu")
+
+
 def test_a_stored_transpose_stays_packed_under_jit():
     order = np.random.default_rng(0).permutation(200)
     matrix = scipy.sparse.eye_array(200, format="csr")[order]

@@ -3,6 +3,7 @@
 A plain `vmap` streams every matrix from memory in each iteration, and runs every lane
 until the slowest ends. On a CPU the lanes run in small groups instead, and those that
 need far more iterations than their neighbours are put off and then run together.
+Solves that suit one kernel run in turn, or side by side if their vectors are short.
 """
 
 import dataclasses
@@ -20,9 +21,17 @@ from jaxcg.core.dtypes import cast
 from jaxcg.core.loops import while_loop
 from jaxcg.core.one_kernel import as_one_kernel, can_be_one_kernel
 from jaxcg.core.per_device import map_shares
+from jaxcg.core.sharding import on_common_mesh
 from jaxcg.linear.transforms.lanes_last import run_lanes_last
 from jaxcg.linear.transforms.plan import Plan
-from jaxcg.linear.transforms.schedule import Level, Schedule, group_size, lane_bytes, width
+from jaxcg.linear.transforms.schedule import (
+    Level,
+    Schedule,
+    group_size,
+    lane_bytes,
+    puts_off,
+    width,
+)
 
 
 def run_batch(
@@ -45,9 +54,7 @@ def run_batch(
 
     def run_lanes(leaves: list[Array]) -> Any:
         if grouped and size == 1:
-            single = [
-                x[0] if has_axis else x for x, has_axis in zip(leaves, level.mapped, strict=True)
-            ]
+            single = level.map(lambda x: x[0], leaves)
             return jax.tree.map(lambda x: x[None], run_batch(plan, single, inner, schedule))
         run: Callable[..., Any] = functools.partial(
             plan.run_as_lane, layouts_known=schedule.layouts_known, short_rows=size < level.size
@@ -76,17 +83,22 @@ def _run_in_turn(plan: Plan, leaves: list[Array], level: Level) -> Any:
 def _run_side_by_side(plan: Plan, leaves: list[Array], level: Level, size: int) -> Any:
     """Solves with short vectors, `size` at a time and with the lanes last."""
     as_lane = functools.partial(plan.run_as_lane, layouts_known=True, short_rows=False)
-    program = jax.make_jaxpr(as_lane)(plan.program.in_avals)
-    solve = jax.jit(lambda leaves: run_lanes_last(program, leaves, size))
+
+    @jax.jit
+    def solve(turned: list[Array]) -> list[Array]:
+        program = jax.make_jaxpr(as_lane)(level.map(lambda x: x[..., 0], turned))
+        return run_lanes_last(program, turned, size)
 
     def run_lanes(leaves: list[Array]) -> Any:
-        pairs = zip(leaves, level.mapped, strict=True)
-        turned = [jnp.moveaxis(x, 0, -1) if mapped else x for x, mapped in pairs]
-        joinable = can_be_one_kernel(jax.make_jaxpr(solve)(turned))
-        results = as_one_kernel(solve, turned) if joinable else solve(turned)
+        results = as_one_kernel(solve, level.map(lambda x: jnp.moveaxis(x, 0, -1), leaves))
         return plan.results.unflatten(jnp.moveaxis(x, -1, 0) for x in results)
 
-    return _run_queue(plan, run_lanes, leaves, level, size)
+    first = level.map(lambda x: jnp.moveaxis(x[:size], 0, -1), leaves)
+    if not can_be_one_kernel(jax.make_jaxpr(solve)(first)):
+        return _run_in_turn(plan, leaves, level)
+    if puts_off(plan):
+        return _run_queue(plan, run_lanes, leaves, level, size)
+    return _run_in_order(run_lanes, leaves, level, size)
 
 
 def _run_on_each_device(
@@ -105,10 +117,42 @@ def _run_merged(
 ) -> Any:
     """Two levels that map the same leaves are one long level."""
     outer, inner, *rest = levels
-    flat = [lax.collapse(x, 0, 2) if m else x for x, m in zip(leaves, outer.mapped, strict=True)]
+    flat = outer.map(lambda x: lax.collapse(x, 0, 2), leaves)
     merged = dataclasses.replace(outer, size=outer.size * inner.size)
     results = run_batch(plan, flat, (merged, *rest), schedule)
     return jax.tree.map(lambda x: x.reshape(outer.size, inner.size, *x.shape[1:]), results)
+
+
+def _run_in_order(
+    run_lanes: Callable[..., Any], leaves: list[Array], level: Level, size: int
+) -> Any:
+    """Runs the lanes `size` at a time. The last group overlaps the one before."""
+
+    def run_from(start: Any) -> Any:
+        def take(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+
+        return run_lanes(level.map(take, leaves))
+
+    def run_group(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        done, results = state
+        start = jnp.minimum(done, level.size - size)
+
+        def store(*pair: Array) -> Array:
+            everything, part = on_common_mesh(pair)
+            return lax.dynamic_update_slice_in_dim(
+                everything, part, start, 0, allow_negative_indices=False
+            )
+
+        return start + size, jax.tree.map(store, results, run_from(start))
+
+    first = jnp.int32(0), _blank(lambda: run_from(0), level.size)
+    return while_loop(lambda state: state[0] < level.size, run_group, first)[1]
+
+
+def _blank(run: Callable[[], Any], count: int) -> Any:
+    """Zeros for `count` lanes of what a group returns."""
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), jax.eval_shape(run))
 
 
 class _Queue(NamedTuple):
@@ -132,10 +176,10 @@ def _run_queue(
     offsets = lax.iota(np.int32, size)
 
     def take(lanes: Array, cap: Any) -> list[Array]:
-        task = plan.task(
-            x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False) if mapped else x
-            for x, mapped in zip(map(jnp.asarray, leaves), level.mapped, strict=True)
-        )
+        def gather(x: Array) -> Array:
+            return x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        task = plan.task(level.map(gather, list(map(jnp.asarray, leaves))))
         capped = dataclasses.replace(task.forward, maxiter=jnp.minimum(task.forward.maxiter, cap))
         return jax.tree.leaves(task._replace(forward=capped))
 
@@ -163,8 +207,7 @@ def _run_queue(
         next_cap = _next_cap(iterations, put_off) if size > 1 else jnp.asarray(unlimited)
         return _Queue(queued, queue.head + size, places[-1] + 1, next_cap, results)
 
-    shapes = jax.eval_shape(lambda: run_lanes(take(offsets, unlimited)))
-    results = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    results = _blank(lambda: run_lanes(take(offsets, unlimited)), count)
     lanes = lax.iota(np.int32, padded + count)
     start = _Queue(lanes, jnp.int32(0), jnp.int32(padded), jnp.asarray(unlimited), results)
     return while_loop(lambda queue: queue.head < queue.tail, run_group, start).results

@@ -56,6 +56,8 @@ def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
         return bind(*spread(result.shape))
     if name == "dot_general" and (product := _product(op, *spread())) is not None:
         return [product]
+    if name == "reduce_max" and not result.ndim:
+        return [_largest(inputs[0].reshape(-1, lanes))]
     if name == "while" and (carry := _loop(op, inputs, lanes)) is not None:
         return carry
     return jax.vmap(bind, axes, -1)(*inputs)
@@ -71,15 +73,20 @@ def _spread(x: Any, like: Any, lanes: int, shape: tuple[int, ...] | None = None)
 def _product(op: JaxprEqn, left: Array, right: Array) -> Array | None:
     """An inner product, or that of a matrix and a vector."""
     (in_left, in_right), (batch, _) = op.params["dimension_numbers"]
+    if left.shape == right.shape and in_left == in_right == tuple(range(left.ndim - 1)):
+        return jnp.sum(left * right, axis=in_left)
     if batch or len(in_left) != 1 or min(left.ndim, right.ndim) != 2:
         return None
-    if left.ndim == right.ndim:
-        return jnp.sum(left * right, axis=0)
     matrix, v, (axis,) = (left, right, in_left) if right.ndim == 2 else (right, left, in_right)
     # Unrolled, since XLA would take the lanes of a sum one by one.
     columns = (lax.index_in_dim(matrix, j, axis, keepdims=False) for j in range(len(v)))
     terms = (x * lax.broadcast(v[j], x.shape[:-1]) for j, x in enumerate(columns))
     return functools.reduce(lax.add, terms)
+
+
+def _largest(rows: Array) -> Array:
+    # In a loop, or XLA would compute a residual inside the reduction, lane by lane.
+    return lax.scan(lambda peak, row: (lax.max(peak, row), None), rows[0], rows)[0]
 
 
 def _loop(op: JaxprEqn, inputs: list[Any], lanes: int) -> list[Array] | None:

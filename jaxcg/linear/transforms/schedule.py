@@ -1,6 +1,7 @@
 """Choosing how to run a batch of solves, once the devices are known."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,7 +20,8 @@ _GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kerne
 _WORK_VECTORS = 4
 _LEAST_LANES = 8  # On each device, for a batch that is only presumed to be sharded.
 # With the lanes last:
-_SHORT = 40  # Entries of a vector. A longer one fills the CPU's registers by itself.
+_SHORT = 32  # Entries of a vector. A longer one fills the CPU's registers by itself.
+_TINY = 20  # Entries. Even a slow lane then needs few iterations.
 _NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and then takes them one by one.
 _WIDE_BYTES = 2**16
 # Operations that have their own view of the mesh.
@@ -42,6 +44,10 @@ class Level:
     @property
     def in_axes(self) -> list[int | None]:
         return [0 if has_axis else None for has_axis in self.mapped]
+
+    def map(self, change: Callable[[Array], Array], leaves: Sequence[Array]) -> list[Array]:
+        """The leaves, with those that have this axis changed."""
+        return [change(x) if m else x for x, m in zip(leaves, self.mapped, strict=True)]
 
     def vmap(self, function: Callable[..., Any], in_axes: Any) -> Callable[..., Any]:
         name = self.name if self.is_named else None
@@ -139,7 +145,9 @@ def _on_each_device(
     programs = (x.program.value for x in staged if isinstance(x, Staged))
     if any(op.primitive.name in _SHARDING for each in programs for op in operations(each)):
         return None
-    return Schedule(layouts_known=True, grouped=True, small=_is_small(plan), mesh=mesh, lane_axes=axes)
+    return Schedule(
+        layouts_known=True, grouped=True, small=_is_small(plan), mesh=mesh, lane_axes=axes
+    )
 
 
 def _is_small(plan: Plan) -> bool:
@@ -158,12 +166,21 @@ def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
 
 def width(plan: Plan, own_bytes: int, count: int) -> int:
     """How many of `count` small solves run together with the lanes last, or one."""
-    entries = sum(x.size for x in jax.tree.leaves(plan.task(plan.program.in_avals).b))
-    longest = max(n for op in operations(plan.program) for x in op.invars for n in (1, *x.aval.shape))
-    if max(entries, longest) > _SHORT or count < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
+    shapes = (x.aval.shape for op in operations(plan.program) for x in op.invars)
+    longest = max(itertools.chain([_entries(plan)], *shapes))
+    if longest > _SHORT or count < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
         return 1
-    size = _evened(min(_WIDE_BYTES // own_bytes, LONGEST_SUM // entries - 8), count)
-    return max(_NARROW, -(-size // 8) * 8)  # Whole registers.
+    size = _evened(min(_WIDE_BYTES // own_bytes, LONGEST_SUM // longest - 8), count)
+    return min(max(_NARROW, -(-size // 8) * 8), count)  # Whole registers.
+
+
+def puts_off(plan: Plan) -> bool:
+    """Whether, with the lanes last, the slow ones cost more than a queue for them would."""
+    return _entries(plan) > _TINY
+
+
+def _entries(plan: Plan) -> int:
+    return sum(x.size for x in jax.tree.leaves(plan.task(plan.program.in_avals).b))
 
 
 def lane_bytes(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:

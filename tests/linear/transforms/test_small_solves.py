@@ -1,0 +1,93 @@
+"""Small solves on a CPU: as one kernel, and in a batch with the lanes last."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+
+import jaxcg
+from jaxcg import Status
+from jaxcg.linear.transforms.lanes_last import run_lanes_last
+from tests.linear.transforms.test_vmap import dense, solve, systems
+from tests.problems import A2, assert_close, b2, x2
+
+
+def test_the_lanes_last_change_no_result(strict):
+    def lane(J, v, shared):
+        halved = lax.while_loop(lambda x: x.max() > 1, lambda x: x / 2, jnp.abs(v))
+        return J @ v, (J @ v) @ J, v @ (shared * v), halved, J.sum(0), shared + 1
+
+    rng = np.random.default_rng(0)
+    J, v, shared = rng.normal(size=(5, 4, 3)), 9 * rng.normal(size=(5, 3)), np.arange(3.0)
+    program = jax.make_jaxpr(lane)(J[0], v[0], shared)
+    found = jax.jit(lambda *x: run_lanes_last(program, x, 5))(J.transpose(1, 2, 0), v.T, shared)
+    halvings = np.ceil(np.log2(np.abs(v).max(axis=1, keepdims=True)))
+    expected = [
+        np.einsum("lij,lj->il", J, v),
+        np.einsum("lij,lj,lik->kl", J, v, J),
+        v**2 @ shared,
+        (np.abs(v) / 2**halvings).T,
+        J.sum(1).T,
+        np.tile(shared + 1, (5, 1)).T,
+    ]
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize("size", [5, 22, 35], ids=["in order", "queued", "in turn"])
+def test_a_bad_lane_harms_no_other(size, strict):
+    A, b = systems((301,), size)
+    scale, limits = 10.0 ** np.linspace(-200, 200, 301), np.full(301, 1000)
+    expected, b = dense(A, b), scale[:, None] * b
+    b[3, 1], A[100, 0, 0], A[299], limits[300] = np.nan, np.inf, -A[299], 1
+
+    def lane(A, b, scale, limit):
+        return solve(lambda v: scale * (A @ v), b, maxiter=limit)
+
+    x, info = jax.jit(jax.vmap(lane))(A, b, scale, limits)
+    statuses = np.zeros(301, int)
+    statuses[[3, 100]] = Status.NONFINITE
+    statuses[299:] = Status.NONPOSITIVE_CURVATURE, Status.MAX_ITERATIONS
+    np.testing.assert_array_equal(info.status, statuses)
+    np.testing.assert_array_equal(np.isnan(x).any(axis=1), statuses == Status.NONFINITE)
+    assert_close(x[statuses == 0], expected[statuses == 0], 1e-7)
+
+
+@pytest.mark.parametrize(("size", "mapped"), [(6, False), (22, True)])
+def test_short_vectors_on_a_mesh(size, mapped):
+    A, b = systems((1024,), size)
+    mesh = jax.make_mesh((2,), ("lanes",), (AxisType.Explicit,))
+    run = jax.vmap(lambda A, b: solve(A, b)[0])
+    if mapped:
+        run = jax.shard_map(run, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
+    placed = jax.device_put((A, b), NamedSharding(mesh, jax.P("lanes")))
+    assert_close(np.asarray(jax.jit(run)(*placed)), dense(A, b), 1e-7)
+
+
+def test_a_solve_in_a_scan_is_one_kernel_whatever_its_inputs():
+    def step(b, unused):
+        # XLA finds that the second term is zero, and that the matrix is a constant.
+        x = solve(lambda v: A2 @ v + 0 * unused.astype(int), b)[0]
+        return x, x
+
+    program = jax.jit(lambda b, unused: lax.scan(step, b, unused)[1])
+    program = program.lower(b2, np.ones((2, 2))).compile()
+    assert "xla_cpu_small_call" in program.as_text()
+    assert_close(program(b2, np.ones((2, 2))), [x2, np.linalg.solve(A2, x2)])
+
+
+def test_what_needs_a_library_is_not_joined():
+    def scattered(v):
+        return (A2 @ v).at[np.array([1, 0])].add(v[::-1])
+
+    assert_close(solve(scattered, b2)[0], np.linalg.solve(A2 + np.eye(2), b2))
+    long = np.linspace(1, 2, 4096)
+    assert_close(solve(lambda v: long * v, long)[0], np.ones(4096), 1e-8)
+
+
+def test_an_exported_solve_leaves_the_kernels_to_xla():
+    solver = jax.jit(lambda A, b: jaxcg.cg(A, b)[0])
+    exported = jax.export.export(solver, platforms=["cpu", "cuda", "tpu"])(A2, b2)
+    assert "xla_cpu_small_call" not in exported.mlir_module()
+    assert_close(exported.call(A2, b2), x2)
