@@ -1,6 +1,7 @@
 """Thousands of small dense solves under `vmap`, in float32."""
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
-from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns
+from benchmarks.harness import Table, announce, compiled, geometric_mean, in_turns, program
 
 RTOL = 1e-4
 BATCHES = (8192, 8), (4096, 32), (512, 128)
+SIZES = 4, 7, 10, 16, 23, 32, 40, 55, 100, 200
 
 
 def systems(count: int, size: int, mixed: bool) -> tuple[jax.Array, jax.Array]:
@@ -91,6 +93,33 @@ def shared_matrix() -> None:
         )
 
 
+def every_size() -> None:
+    def by_closure(solve):
+        return lambda A, b: solve(lambda v: A @ v, b)
+
+    forms = {"array": lambda solve: solve, "closure": by_closure}
+    cases = [(form, mixed) for form in forms for mixed in (False, True)]
+    table = Table(
+        "systems", *(f"{form}, {'mixed' if mixed else 'uniform'}" for form, mixed in cases),
+        "worst residual", "compile s, jaxcg", "JAX",
+    )  # fmt: skip
+    names, ratios = ("jaxcg", "JAX"), []
+    for size in SIZES:
+        count = min(8192, 2**22 // size**2)
+        inputs = [systems(count, size, mixed) for mixed in (False, True)]
+        residuals = []
+        for form in forms.values():
+            built = {name: program(jax.vmap(form(SOLVERS[name])), *inputs[0]) for name in names}
+            for A, b in inputs:
+                runs = {name: functools.partial(run, A, b) for name, (run, _) in built.items()}
+                x, times = in_turns(runs, 7)
+                ratios.append(times["JAX"] / times["jaxcg"])
+                residuals.append(worst_residual(A, x["jaxcg"], b))
+        compiling = (seconds for _, seconds in built.values())
+        table.row(f"{count} x {size}", *ratios[-len(cases) :], max(residuals), *compiling)
+    print(f"\nOver JAX's cg: geometric mean {geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+
+
 def two_devices() -> None:
     kinds = AxisType.Auto, AxisType.Explicit
     table = Table("systems", "one device, ms", *(f"two, {kind.name}: speed-up" for kind in kinds))
@@ -113,7 +142,12 @@ def two_devices() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--devices", action="store_true", help="two CPU devices against one")
-    if parser.parse_args().devices:
+    parser.add_argument("--sizes", action="store_true", help="sizes from 4 to 200, against JAX")
+    arguments = parser.parse_args()
+    if arguments.sizes:
+        announce("Batched dense solves of every size: speed-up over JAX's cg")
+        every_size()
+    elif arguments.devices:
         jax.config.update("jax_num_cpu_devices", 2)
         announce("A batch sharded over two CPU devices")
         two_devices()

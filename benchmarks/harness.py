@@ -44,10 +44,15 @@ def in_turns(runs: Mapping[str, Callable[[], Any]], repeats: int) -> tuple[dict,
     return results, {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
+def program(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
+    """`function` compiled for arguments like these, and the time to trace and compile it."""
+    return timed(lambda: jax.jit(function).lower(*arguments).compile())
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], Any], float]:
-    """`function` compiled for these arguments, and the time to trace and compile it."""
-    program, seconds = timed(lambda: jax.jit(function).lower(*arguments).compile())
-    return lambda: program(*arguments), seconds
+    """The same, with these arguments bound."""
+    run, seconds = program(function, *arguments)
+    return lambda: run(*arguments), seconds
 
 
 def geometric_mean(values: Iterable[float]) -> float:

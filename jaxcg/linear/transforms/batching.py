@@ -28,7 +28,6 @@ from jaxcg.linear.transforms.schedule import (
     Level,
     Schedule,
     group_size,
-    lane_bytes,
     puts_off,
     width,
 )
@@ -46,8 +45,8 @@ def run_batch(
     level, inner, grouped = levels[0], levels[1:], schedule.grouped
     if grouped and inner and inner[0].mapped == level.mapped:
         return _run_merged(plan, leaves, levels, schedule)
-    if schedule.small and not inner and (own_bytes := lane_bytes(plan, leaves, level)):
-        if (size := width(plan, own_bytes, level.size)) == 1:
+    if schedule.small and not inner and (size := width(plan, leaves, level)):
+        if size == 1:
             return _run_in_turn(plan, leaves, level)
         return _run_side_by_side(plan, leaves, level, size)
     size = group_size(plan, leaves, level) if grouped else level.size

@@ -1,7 +1,6 @@
 """Choosing how to run a batch of solves, once the devices are known."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,11 +18,12 @@ from jaxcg.linear.transforms.plan import Plan, Task
 _GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kernel's launch.
 _WORK_VECTORS = 4
 _LEAST_LANES = 8  # On each device, for a batch that is only presumed to be sharded.
-# With the lanes last:
-_SHORT = 32  # Entries of a vector. A longer one fills the CPU's registers by itself.
-_TINY = 20  # Entries. Even a slow lane then needs few iterations.
-_NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and then takes them one by one.
-_WIDE_BYTES = 2**16
+# For solves that run side by side, with the lanes last:
+_SHORT = 32  # Entries along an axis. A longer one fills the registers by itself.
+_TINY = 20  # Entries of a vector, with which even a slow lane needs few iterations.
+_REGISTER = 8  # Lanes.
+_NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and takes them one by one.
+_WIDE_BYTES = 2**16  # Of a group, unless it would then be narrower than that.
 # Operations that have their own view of the mesh.
 _SHARDING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put", "reshard"}
 
@@ -158,32 +158,37 @@ def _is_small(plan: Plan) -> bool:
 
 def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
     """How many lanes run together under `vmap`."""
-    if (own_bytes := lane_bytes(plan, leaves, level)) is None:
+    if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
         return level.size
     entries = max(math.prod(x.shape) for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
     return _evened(min(_GROUP_BYTES // own_bytes, LONGEST_SUM // max(entries, 1)), level.size)
 
 
-def width(plan: Plan, own_bytes: int, count: int) -> int:
-    """How many of `count` small solves run together with the lanes last, or one."""
-    shapes = (x.aval.shape for op in operations(plan.program) for x in op.invars)
-    longest = max(itertools.chain([_entries(plan)], *shapes))
-    if longest > _SHORT or count < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
+def width(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
+    """How many small solves run side by side, or one if they run in turn. None for `vmap`."""
+    if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
+        return None
+    row = max(x.shape[-1] if x.ndim else 1 for x in _right_side(plan))
+    if row > _SHORT or level.size < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
         return 1
-    size = _evened(min(_WIDE_BYTES // own_bytes, LONGEST_SUM // longest - 8), count)
-    return min(max(_NARROW, -(-size // 8) * 8), count)  # Whole registers.
+    lengths = (n for op in operations(plan.program) for x in op.invars for n in x.aval.shape)
+    most = LONGEST_SUM // sum(x.size for x in _right_side(plan)) // _REGISTER * _REGISTER
+    if most < _NARROW or max(lengths, default=0) > _SHORT:
+        return None
+    size = _evened(max(min(_WIDE_BYTES // own_bytes, most), _NARROW), level.size)
+    return min(max(-(-size // _REGISTER) * _REGISTER, _NARROW), level.size)
 
 
 def puts_off(plan: Plan) -> bool:
-    """Whether, with the lanes last, the slow ones cost more than a queue for them would."""
-    return _entries(plan) > _TINY
+    """Whether, side by side, the slow lanes cost more than a queue for them would."""
+    return sum(x.size for x in _right_side(plan)) > _TINY
 
 
-def _entries(plan: Plan) -> int:
-    return sum(x.size for x in jax.tree.leaves(plan.task(plan.program.in_avals).b))
+def _right_side(plan: Plan) -> list[Any]:
+    return jax.tree.leaves(plan.task(plan.program.in_avals).b)
 
 
-def lane_bytes(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
+def _lane_bytes(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
     """The memory that each lane works on, or None if the lanes are best left together."""
     sizes = [math.prod(x.shape) * x.dtype.itemsize for x in leaves]
     if not all(isinstance(n, int) for n in sizes) or not level.size:
