@@ -18,3 +18,8 @@ def operations(program: Any) -> Iterator[JaxprEqn]:
 
 def holds(program: Any, primitive: str) -> bool:
     return any(equation.primitive.name == primitive for equation in operations(program))
+
+
+def types_of(equation: JaxprEqn) -> list[Any]:
+    """Those of its inputs, then of its results."""
+    return [x.aval for x in (*equation.invars, *equation.outvars)]

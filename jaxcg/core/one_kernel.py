@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jaxcg.core.jaxprs import operations
+from jaxcg.core.jaxprs import operations, types_of
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64
 
 def suits_one_kernel(program: Any) -> bool:
     """Whether a closed jaxpr can be one kernel, and is small enough to gain by it."""
-    arrays = (x.aval for op in operations(program) for x in (*op.invars, *op.outvars))
+    arrays = (x for op in operations(program) for x in types_of(op))
     return can_be_one_kernel(program) and all(x.size <= _LARGEST_ARRAY for x in arrays)
 
 
@@ -73,7 +73,7 @@ def _is_plain(x: Any) -> bool:
 
 
 def _needs_no_library(op: JaxprEqn) -> bool:
-    name, types = op.primitive.name, [x.aval for x in (*op.invars, *op.outvars)]
+    name, types = op.primitive.name, types_of(op)
     if not op.outvars or not all(map(_is_plain, types)):
         return False
     if name in _CALLS:

@@ -24,13 +24,7 @@ from jaxcg.core.per_device import map_shares
 from jaxcg.core.sharding import on_common_mesh
 from jaxcg.linear.transforms.lanes_last import run_lanes_last
 from jaxcg.linear.transforms.plan import Plan
-from jaxcg.linear.transforms.schedule import (
-    Level,
-    Schedule,
-    group_size,
-    puts_off,
-    width,
-)
+from jaxcg.linear.transforms.schedule import Level, Schedule, group_size, is_small, puts_off, width
 
 
 def run_batch(
@@ -39,13 +33,13 @@ def run_batch(
     """The results of a solve under these levels of `vmap`, the outermost first."""
     if not levels:
         alone = functools.partial(plan.run, layouts_known=schedule.layouts_known)
-        return as_one_kernel(alone, leaves) if schedule.small else alone(leaves)
+        return as_one_kernel(alone, leaves) if is_small(plan, schedule) else alone(leaves)
     if schedule.lane_axes:
         return _run_on_each_device(plan, leaves, levels, schedule)
     level, inner, grouped = levels[0], levels[1:], schedule.grouped
     if grouped and inner and inner[0].mapped == level.mapped:
         return _run_merged(plan, leaves, levels, schedule)
-    if schedule.small and not inner and (size := width(plan, leaves, level)):
+    if not inner and is_small(plan, schedule) and (size := width(plan, leaves, level)):
         if size == 1:
             return _run_in_turn(plan, leaves, level)
         return _run_side_by_side(plan, leaves, level, size)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
+from jaxcg.core.jaxprs import types_of
 from jaxcg.core.one_kernel import ELEMENTWISE
 
 
@@ -38,7 +39,7 @@ def _evaluate(program: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
 
 
 def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
-    name, types, result = op.primitive.name, [x.aval for x in op.invars], op.outvars[0].aval
+    name, (*types, result) = op.primitive.name, types_of(op)[: len(inputs) + 1]
     axes = [-1 if np.ndim(x) > t.ndim else None for x, t in zip(inputs, types, strict=True)]
 
     def bind(*inputs: Any) -> Sequence[Any]:

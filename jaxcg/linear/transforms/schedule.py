@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from jaxcg.core import placement
-from jaxcg.core.jaxprs import operations
+from jaxcg.core.jaxprs import operations, types_of
 from jaxcg.core.one_kernel import LONGEST_SUM, suits_one_kernel
 from jaxcg.core.staging import Staged
 from jaxcg.linear.transforms.plan import Plan, Task
@@ -58,7 +58,7 @@ class Level:
 class Schedule:
     layouts_known: bool
     grouped: bool = False  # On one CPU device, where lanes may run in any order.
-    small: bool = False  # There, each solve suits one kernel.
+    portable: bool = False  # The program may be compiled elsewhere, by another XLA.
     mesh: Any = None
     lane_axes: tuple[Hashable, ...] = ()  # Of `mesh`, over which the outermost level is split.
 
@@ -66,11 +66,11 @@ class Schedule:
 def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> Schedule:
     """For an eager call."""
     arrays = [x for x in leaves if isinstance(x, Array) and not isinstance(x, jax.core.Tracer)]
-    devices = {device for x in arrays for device in x.sharding.device_set}
+    devices: set[Any] = {device for x in arrays for device in x.sharding.device_set}
     if not _can_group(plan, levels) or any(device.platform != "cpu" for device in devices):
         return Schedule(plan.layouts_known)
     if len(devices) == 1:
-        return Schedule(plan.layouts_known, grouped=True, small=_is_small(plan))
+        return Schedule(plan.layouts_known, grouped=True)
     if not devices or not levels:
         return Schedule(plan.layouts_known)
     layouts = [x.sharding if isinstance(x, Array) else None for x in leaves]
@@ -81,9 +81,8 @@ def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> 
 def for_program(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
     """For a program that is being lowered."""
     schedule, module = _for_devices(context, plan, levels, cpu), context.module_context
-    # A later XLA may compile an exported program, whose functions also get further inputs.
     portable = module.lowering_parameters.for_export or len(module.platforms) > 1
-    return dataclasses.replace(schedule, small=False) if portable else schedule
+    return dataclasses.replace(schedule, portable=portable)
 
 
 def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
@@ -91,7 +90,7 @@ def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool)
     if not cpu or not _can_group(plan, levels):
         return plain
     if placement.is_local(context):
-        return dataclasses.replace(plain, grouped=True, small=_is_small(plan))
+        return dataclasses.replace(plain, grouped=True)
     if not levels:
         return plain
     if plain.layouts_known:
@@ -145,14 +144,14 @@ def _on_each_device(
     programs = (x.program.value for x in staged if isinstance(x, Staged))
     if any(op.primitive.name in _SHARDING for each in programs for op in operations(each)):
         return None
-    return Schedule(
-        layouts_known=True, grouped=True, small=_is_small(plan), mesh=mesh, lane_axes=axes
-    )
+    return Schedule(layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
 
 
-def _is_small(plan: Plan) -> bool:
-    """Whether one solve is best run as one kernel. The program of a derivative is not known."""
-    options = plan.task(range(plan.structure.num_leaves)).forward.options
+def is_small(plan: Plan, schedule: Schedule) -> bool:
+    """Whether each solve is to be one kernel. For a derivative, the plan has only an outline."""
+    if not schedule.grouped or schedule.portable:
+        return False
+    options = plan.task(plan.program.in_avals).forward.options
     return not options.is_derivative and suits_one_kernel(plan.program)
 
 
@@ -171,7 +170,7 @@ def width(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
     row = max(x.shape[-1] if x.ndim else 1 for x in _right_side(plan))
     if row > _SHORT or level.size < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
         return 1
-    lengths = (n for op in operations(plan.program) for x in op.invars for n in x.aval.shape)
+    lengths = (n for op in operations(plan.program) for x in types_of(op) for n in x.shape)
     most = LONGEST_SUM // sum(x.size for x in _right_side(plan)) // _REGISTER * _REGISTER
     if most < _NARROW or max(lengths, default=0) > _SHORT:
         return None

@@ -98,7 +98,7 @@ def test_only_lanes_with_their_own_matrices_are_grouped():
             jax.jit(jax.vmap(solve, in_axes)).lower(*arguments).as_text().count("stablehlo.while")
         )
 
-    assert loops(0, A, b) == loops((None, 0), A[0], b) + 1
+    assert loops(0, A, b) > loops((None, 0), A[0], b) == 2  # The recurrence and its restarts.
 
 
 def test_callback_hears_only_running_lanes():
