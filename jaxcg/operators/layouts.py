@@ -194,7 +194,7 @@ def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
         width = (len(values) - 1) // passes
         first = len(values) - passes * width
 
-        def add_pass(total: Array, start: Array) -> tuple[Array, None]:
+        def add_pass(total: Array, start: Any) -> tuple[Array, None]:
             return total + _total(terms(start + k for k in range(width))), None
 
         starts = np.arange(first, len(values), width, dtype=np.int32)
