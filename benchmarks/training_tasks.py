@@ -68,13 +68,6 @@ def mnist() -> tuple[np.ndarray, np.ndarray]:
     return pooled.astype("float32"), labels.astype("int32")
 
 
-def small_digits() -> tuple[np.ndarray, np.ndarray]:
-    from sklearn.datasets import load_digits
-
-    images, labels = load_digits(return_X_y=True)
-    return (images / 16).astype("float32"), labels.astype("int32")
-
-
 def _autoencoder(title: str, activation: Any, loss: Any) -> Task:
     init = functools.partial(layers, (196, 128, 64, 16, 64, 128, 196))
     model = functools.partial(network, activation=activation, linear=2)
@@ -180,28 +173,7 @@ def poisson() -> Task:
     return _small_network("Physics-informed Poisson, 1,020 points, tanh 2-32-32-1", model, sample)
 
 
-def small_autoencoder() -> Task:
-    init, images = functools.partial(layers, (64, 64, 32, 8, 32, 64, 64)), small_digits()[0]
-    title = "Autoencoder of 8 by 8 digits, tanh, half the squared error"
-    return Task(title, init, network, half_square, *split(images, images, 397), 5, 256)
-
-
-def small_classifier() -> Task:
-    init, data = functools.partial(layers, (64, 64, 10)), split(*small_digits(), 397)
-    title = "Classifier of 8 by 8 digits, tanh 64-64-10"
-    return Task(title, init, network, cross_entropy, *data, 1, 256)
-
-
 TASKS = {
     task.__name__: task
-    for task in (
-        tanh_autoencoder,
-        silu_autoencoder,
-        convolutions,
-        transformer,
-        poisson,
-        fit,
-        small_autoencoder,
-        small_classifier,
-    )
+    for task in (tanh_autoencoder, silu_autoencoder, convolutions, transformer, poisson, fit)
 }
