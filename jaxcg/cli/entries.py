@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxcg.cli.reading import with_exponent_letters
+
 _BLOCK = 1 << 18  # Bytes that stay in the cache through all passes over them.
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 
@@ -40,6 +42,10 @@ def checked_entries(
             block = "".join(_words(line) + "\n" for line in io.BytesIO(block)).encode()
             lines = _Lines(block)
             if wrong := lines.mismatches(numbers):
+                block = with_exponent_letters(block.decode()).encode()
+                lines = _Lines(block)
+                wrong = lines.mismatches(numbers)
+            if wrong:
                 before = (lines.ends & ((wrong & -wrong) - 1)).bit_count()
                 line = text.count(b"\n", 0, start) + before + 1
                 raise ValueError(f"line {line} is not a finite {kind} entry")

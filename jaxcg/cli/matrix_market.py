@@ -95,9 +95,11 @@ def _parsed(text: bytes) -> scipy.sparse.csr_array:
     triangle = (height - skew) * (height - skew + 1) // 2
     expected = count[0] if indices else height * width if symmetry == "general" else triangle
     if found != expected:
+        both = not indices and found == height * width
+        advice = "; it lists both triangles, so mark it as general" if both else ""
         raise ValueError(
             f"it holds {found} entries, but its header ({height} x {width}, {symmetry}) "
-            f"calls for {expected}"
+            f"calls for {expected}{advice}"
         )
 
     if not found:
@@ -166,6 +168,11 @@ def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.cs
 
 
 def _differ(matrix: Any, other: Any) -> bool:
+    other = other.tocsr()
+    gap = (matrix - other).tocoo()
+    if not gap.nnz:
+        return False
+    # By row and column, lest one large entry hide a difference among the small ones.
+    scale = np.sqrt(np.maximum(*(abs(each).max(axis=1).toarray() for each in (matrix, other))))
     # Loose enough for a symmetric matrix that was computed or printed in single precision.
-    gap, largest = (abs(each.data).max(initial=0) for each in (matrix - other, matrix))
-    return bool(gap > 1e-6 * largest)
+    return bool((abs(gap.data) > 1e-6 * scale[gap.row] * scale[gap.col]).any())

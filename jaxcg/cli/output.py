@@ -22,7 +22,7 @@ def check_output(path: str, inputs: Iterable[str]) -> None:
     if _format(path) not in SUFFIXES:
         raise ValueError(f"must end in one of {', '.join(SUFFIXES)}, with or without .gz")
     with _draft(path) as (draft, target):
-        if target.exists():
+        if os.path.lexists(target):  # Also a loop of links.
             if any(os.path.exists(each) and target.samefile(each) for each in inputs):
                 raise ValueError("is also an input; give the output another name")
             if not target.is_file():
@@ -34,11 +34,12 @@ def check_output(path: str, inputs: Iterable[str]) -> None:
 
 def write_output(path: str, x: np.ndarray) -> None:
     content = _encoded(x, _format(path))
+    content = gzip.compress(content) if path.lower().endswith(".gz") else content
     with _draft(path) as (draft, target):
         with draft.open("xb") as file:
             if target.exists():
                 shutil.copymode(target, draft)
-            file.write(gzip.compress(content) if path.lower().endswith(".gz") else content)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

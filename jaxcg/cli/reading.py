@@ -4,7 +4,10 @@ import bz2
 import codecs
 import gzip
 import pathlib
+import re
 import zlib
+
+_BARE_POWER = re.compile(r"(\.[0-9]+)([-+][0-9]{3})(?![\w.])")
 
 
 def read_bytes(path: str) -> bytes:
@@ -30,6 +33,11 @@ def as_utf8(raw: bytes) -> bytes:
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.rstrip(b"\x1a")  # DOS's end of file.
+
+
+def with_exponent_letters(text: str) -> str:
+    """Fortran drops the E to make room for a third digit, as in 0.25-100."""
+    return _BARE_POWER.sub(r"\1e\2", text)
 
 
 def _wide_encoding(raw: bytes) -> str | None:

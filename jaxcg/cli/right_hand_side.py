@@ -36,13 +36,15 @@ def read_right_hand_side(path: str, height: int, decimal: str | None = None) -> 
 
 def _from_npy(raw: bytes) -> np.ndarray:
     try:
-        array = np.load(io.BytesIO(raw), allow_pickle=False)
+        array = np.load(stream := io.BytesIO(raw), allow_pickle=False)
     except (ValueError, EOFError, SyntaxError, TypeError, tokenize.TokenError) as error:
         if "allow_pickle" in str(error):
             raise ValueError(
                 "holds pickled objects, which could run code; save an array of floats"
             ) from None
         raise ValueError(f"is a damaged .npy file: {' '.join(str(error).split())}") from None
+    if stream.read(6) == b"\x93NUMPY":
+        raise ValueError("holds several arrays; save one, with a column for each right-hand side")
     if array.dtype.kind not in "biufc":
         raise ValueError(f"holds values of type {array.dtype}, not plain numbers")
     return array

@@ -29,6 +29,19 @@ SOLVERS: dict[str, Callable[[str], Any]] = {
     "cgls": read_matrix,
 }
 
+# The library's own advice names Python keywords.
+_ADVICE = {
+    "MAX_ITERATIONS": "the iteration limit came first. Raise --maxiter, loosen --rtol, or try "
+    "another --preconditioner.",
+    "STAGNATED": "further iterations no longer help. Loosen --rtol, or try another "
+    "--preconditioner.",
+    "NONPOSITIVE_CURVATURE": "the matrix is not positive definite in double precision. If it is "
+    "indefinite or negative definite, use --solver minres.",
+    "BAD_PRECONDITIONER": "the preconditioner is not positive definite. Use --preconditioner none.",
+    "NONFINITE": "a value became NaN or infinite. Scale A and b to numbers nearer 1.",
+}
+_LAST_RESORT = " If the matrix is singular, or no other solver converges, try --solver cgls."
+
 
 def solve_file(
     path: str,
@@ -80,7 +93,7 @@ def solve_file(
         print(f"  |b - A x| / |b| = {relative(norms((B - matrix @ X).T), norms(B.T)):.1e}")
 
     if not np.all(info.converged):
-        _explain(info, output)
+        _explain(np.ravel(info.status), solver, output)
         return False
     if output is not None:
         with _refusing(output):
@@ -98,11 +111,14 @@ def _solve_columns(solver: str, A: Any, M: Any, B: jax.Array, **options: Any) ->
     return x[:, None], info
 
 
-def _explain(info: jaxcg.LinearInfo, output: str | None) -> None:
-    lines = info.message.replace(" lanes:", " columns:").splitlines()
-    lines = [line for line in lines if not line.startswith("CONVERGED")]
-    if info.status.size > 1:
-        lines.append(f"the first column that failed is number {np.argmin(info.converged) + 1}")
+def _explain(status: np.ndarray, solver: str, output: str | None) -> None:
+    lines = []
+    for code, count in zip(*np.unique(status[status != 0], return_counts=True), strict=True):
+        name = jaxcg.Status(code).name
+        share = f" in {count} of {status.size} columns" if status.size > 1 else ""
+        lines.append(f"{name}{share}: {_ADVICE[name]}{'' if solver == 'cgls' else _LAST_RESORT}")
+    if status.size > 1:
+        lines.append(f"the first column that failed is number {np.argmax(status != 0) + 1}")
     if output is not None:
         lines.append(f"nothing was written to {output}")
     for line in lines:

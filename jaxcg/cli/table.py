@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcg.cli.reading import with_exponent_letters
+
 _MODULUS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?"  # Fortran's exponents have a D.
 _REAL = rf"[-+]?{_MODULUS}"
 _COMPLEX = rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]"
@@ -27,7 +29,9 @@ _THOUSANDS = {
     ",": re.compile(r"[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?"),
     ".": re.compile(r"[1-9][0-9]{0,2}(\.[0-9]{3})+"),
 }
-_INDEX_NAMES = ("", "index", "unnamed: 0")
+_QUOTED_COMMA = re.compile(r'"[-+]?([0-9]+,[0-9][^"\n]*)"')
+_INDEX_NAME = re.compile(r"|index|level_0|unnamed: 0(\.[0-9]+)?")
+_PARTS = re.compile(r"(.*[^a-z])?re(al)?([^a-z].*)?\n(.*[^a-z])?im(ag|aginary)?([^a-z].*)?")
 
 
 class _Line(NamedTuple):
@@ -48,27 +52,32 @@ def parse_table(text: str, height: int, decimal: str | None) -> np.ndarray:
     heading, lines = lines[start - 1].text if start else None, lines[start:]
     separator, cells = _cells(lines, decimal or _decimal_mark(lines, heading))
     names = [] if heading is None else _split(heading, separator)
+    # R's write.table quotes the names of columns and rows, and gives the latter no heading.
+    from_r = re.fullmatch(r'".*\n"[^"]*"[^"]+', f"{heading}\n{lines[0].text}")
+    if from_r and len(names) == len(cells[0]) - 1:
+        names = ["", *names]
     # A spreadsheet saves the empty columns beside its data.
     used = [j for j, column in enumerate(zip(*cells, strict=True)) if any(column)]
     named = {j for j, name in enumerate(names[: len(_split(lines[0].text, separator))]) if name}
-    if named > set(used):
+    if named - set(used) and named != {0}:  # A title stands alone in the first cell.
         raise ValueError(f"has no values in the column {names[min(named - set(used))]!r}")
     cells = [[row[j] for j in used] for row in cells]
     names = [names[j] for j in used if j < len(names)]
 
-    if len(used) > 1 and _has_index([row[0] for row in cells], names):
-        cells, names = [row[1:] for row in cells], names[1:]
-    elif len(cells) == height + 1 > 2 and _counts(cells[0], 0):  # How pandas names its columns.
-        if len(used) == 1:
-            raise ValueError(
-                f"has one row too many; if the 0 in line {lines[0].number} is a heading from "
-                "pandas, remove it"
-            )
-        cells, lines = cells[1:], lines[1:]
+    if indices := _index_columns(cells, names):
+        cells, names = [row[indices:] for row in cells], names[indices:]
+    elif _counts(cells[0], 0):  # How pandas names its columns.
+        doubt = f"if line {lines[0].number} is a heading from pandas"
+        if len(cells) == height and len(re.findall(r'(?m)^(""|[,;]+)$', text)) == 1:
+            raise ValueError(f"has a row of empty cells; {doubt}, values are missing there")
+        if len(cells) == height + 1 > 2:
+            if len(used) == 1:
+                raise ValueError(f"has one row too many; {doubt}, remove it or give it a name")
+            cells, lines = cells[1:], lines[1:]
     table = np.array(
         [[_value(cell, line) for cell in row] for row, line in zip(cells, lines, strict=True)]
     )
-    if table.shape[1] == 2 and re.fullmatch(r"re(al)? im(ag|aginary)?", " ".join(names)):
+    if table.shape[1] == 2 and _PARTS.fullmatch("\n".join(names)):
         return table[:, :1] + 1j * table[:, 1:]
     if start and len(table) == height - 1 > 1:
         raise ValueError(
@@ -80,6 +89,7 @@ def parse_table(text: str, height: int, decimal: str | None) -> np.ndarray:
 def _lines(text: str) -> list[_Line]:
     """Those with content, in lower case and with one spelling of each number."""
     text = text.lower().replace("\u2212", "-").replace("+-", "-").replace("\ufeff", "")
+    text = with_exponent_letters(text)
     text = _PAIR.sub(lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", text)
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
@@ -108,13 +118,14 @@ def _is_data(line: str) -> bool:
 def _decimal_mark(lines: list[_Line], heading: str | None) -> str:
     """The mark, where the file shows it."""
     text = "\n".join(line.text for line in lines)
-    if heading and ";" not in text and re.fullmatch(r"[^,\t]*(,[^ ,][^,]*)+", heading):
+    quoted = _QUOTED_COMMA.findall(text)  # Beside these, a bare comma only parts cells.
+    if not quoted and ";" not in text and re.fullmatch(r"[^,\t]*(,[^ ,][^,]*)+", heading or ""):
         return "point"  # Commas part the names, and so the columns.
     # Semicolons come from places where a point groups thousands.
     mark = "," if "," in text else "." if ";" in text else None
-    marked = [word for word in re.findall(r"[0-9.,ed]+", text) if mark in word] if mark else []
+    marked = quoted or [word for word in re.findall(r"[0-9.,ed]+", text) if mark and mark in word]
     if mark and marked and all(map(_THOUSANDS[mark].fullmatch, marked)):
-        raise _unclear(lines, mark, "group thousands")
+        raise _unclear([line for line in lines if marked[0] in line.text], mark, "group thousands")
     if mark != ",":
         return "point"
     if ";" not in text and not _reads_with_commas(lines):
@@ -122,7 +133,11 @@ def _decimal_mark(lines: list[_Line], heading: str | None) -> str:
     if re.search(r"(?<![0-9,])[0-9]{1,3} [0-9]{3},", text):
         raise _unclear(lines, " ", "group thousands")
     # No whole number is written with a leading zero, so that rules out a second column.
-    if all(re.fullmatch(r"\s*[-+]?[0-9]+,(?!0[0-9])[^,;\s]+\s*", line.text) for line in lines):
+    pair = r"\s*[-+]?[0-9]+,(?!0[0-9])[^,;\s]+\s*"
+    # A line without a comma may have lost a cell, unless the heading names a single column.
+    if not re.fullmatch(r"[^\s,]+", heading or ""):
+        pair += r'|\s*[^,;\s"]+\s*'
+    if all(re.fullmatch(pair, line.text) for line in lines):
         raise _unclear(lines, ",", "be a decimal comma, or part two columns")
     return "comma"
 
@@ -158,7 +173,7 @@ def _cells(lines: list[_Line], decimal: str) -> tuple[str, list[list[str]]]:
         if decimal == "comma":
             if "." in line.text:
                 raise ValueError(f"has decimal commas, but a point in line {line.number}")
-            row[:] = [re.sub(",(?=[0-9])", ".", cell) for cell in row]
+            row[:] = [re.sub("(?<=[0-9]),(?=[0-9])", ".", cell) for cell in row]
     return separator, rows
 
 
@@ -184,18 +199,23 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
-def _has_index(column: list[str], names: list[str]) -> bool:
-    counts = _counts(column, 0) or _counts(column, 1)
-    if len(names) > 1 and names[0] in _INDEX_NAMES:
-        if counts:
-            return True
-        raise ValueError("has an index column that does not count 0, 1, ... or 1, 2, ...")
-    if counts and len(column) > 1:
-        raise ValueError(
-            "is ambiguous: its first column counts the rows; if it is an index, remove it or "
-            f"head it 'index', and if it is a right-hand side, write {column[0]} as {column[0]}.0"
-        )
-    return False
+def _index_columns(cells: list[list[str]], names: list[str]) -> int:
+    """How many lead the table. Each reading and saving by pandas adds one."""
+    for j in range(len(cells[0]) - 1):
+        column = [row[j] for row in cells]
+        counts = _counts(column, 0) or _counts(column, 1)
+        if any(names[j + 1 :]) and _INDEX_NAME.fullmatch(names[j]) and (names[j] or not j):
+            if not counts:
+                raise ValueError("has an index column that does not count 0, 1, ... or 1, 2, ...")
+        elif counts and not j and len(column) > 1:
+            raise ValueError(
+                "is ambiguous: its first column counts the rows; if it is an index, remove it or "
+                f"head it 'index', and if it is a right-hand side, write {column[0]} as "
+                f"{column[0]}.0"
+            )
+        else:
+            return j
+    return len(cells[0]) - 1
 
 
 def _counts(cells: list[str], first: int) -> bool:

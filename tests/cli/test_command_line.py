@@ -3,12 +3,15 @@
 import gzip
 import itertools
 import re
+import runpy
+import signal
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
+import jaxcg.__main__
 from jaxcg.__main__ import main
 from jaxcg.cli.matrix_market import parse_matrix, read_hermitian
 
@@ -40,7 +43,22 @@ def test_a_file_is_solved_or_the_failure_shows(tmp_path, capsys):
     assert main([saved(tmp_path, GOOD)]) == 0
     assert "CONVERGED, 2 iterations" in capsys.readouterr().out
     assert main([saved(tmp_path, GOOD.replace("4.5", "-4.5"))]) == 1
-    assert "NONPOSITIVE_CURVATURE" in capsys.readouterr().err
+    assert re.search("NONPOSITIVE_CURVATURE: .*--solver minres", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("before", "during"),
+    [(signal.default_int_handler, signal.SIG_DFL), (signal.SIG_IGN, signal.SIG_IGN)],
+)
+def test_ctrl_c_is_left_to_the_system(monkeypatch, before, during):
+    monkeypatch.setattr("jaxcg.cli.arguments.main", lambda: signal.getsignal(signal.SIGINT))
+    original = signal.signal(signal.SIGINT, before)
+    try:
+        with pytest.raises(SystemExit) as stop:
+            runpy.run_path(jaxcg.__main__.__file__, run_name="__main__")
+    finally:
+        signal.signal(signal.SIGINT, original)
+    assert stop.value.code is during
 
 
 @pytest.mark.parametrize(
@@ -53,6 +71,7 @@ def test_a_file_is_solved_or_the_failure_shows(tmp_path, capsys):
         GOOD.replace("\n", "\r"),
         "\n" + GOOD.upper().replace("\n", " \r\n\r\n").replace(" ", "\t"),
         GOOD.replace("4.5", "+0.45D+01").rstrip(),
+        GOOD.replace("4.5", "0.45+001"),
         "%%MatrixMarket matrix array real general\n2 2\n4.5\n1\n1\n3\n",
         BOTH_TRIANGLES,
         GOOD.replace("2 1 1", "1 2 1"),
@@ -81,6 +100,12 @@ def test_what_scipy_writes_is_read_whole_or_not_at_all(tmp_path, storage, symmet
             read_hermitian(saved(tmp_path, "\n".join(changed)))
 
 
+def test_rounding_does_not_break_symmetry(tmp_path):
+    matrix = np.array([[4, 1 + 1e-7, 1e-17], [1, 3, 0], [0, 0, 2]])
+    scipy.io.mmwrite(path := tmp_path / "rounded.mtx", matrix)
+    np.testing.assert_array_equal(read_hermitian(path).toarray(), matrix)
+
+
 def test_other_files_that_list_both_triangles(tmp_path):
     found = read_hermitian(saved(tmp_path, HERMITIAN)).toarray()
     np.testing.assert_array_equal(found, [[4, 1 - 2j], [1 + 2j, 0]])
@@ -107,7 +132,10 @@ def test_other_files_that_list_both_triangles(tmp_path):
         (GOOD.replace("symmetric", "lower"), "'lower' in place of"),
         (GOOD.replace("2 2 3\n1", "2 2\n1"), "numbers of rows, columns and entries"),
         (ARRAY[:-4], "holds 4 entries.*calls for 6"),
+        (ARRAY + "0\n1\n2\n", "holds 9 entries.*both triangles"),
         (BOTH_TRIANGLES.replace("1 2 1", "1 2 7"), "both triangles"),
+        (GOOD[:48] + "3 3 3\n2 1 1e9\n1 2 1e9\n3 2 2\n", "both triangles"),
+        (GENERAL[:46] + "3 3 3\n1 1 1e9\n2 3 1\n3 2 2\n", "not symmetric"),
         (HERMITIAN.replace("-2", "2"), "both triangles"),
         (HERMITIAN.replace("4 0", "4 1"), "not symmetric"),
         (ARRAY[:43] + "0 0", "0 x 0"),

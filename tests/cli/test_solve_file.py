@@ -13,6 +13,7 @@ import scipy.sparse
 
 from jaxcg.__main__ import main
 from jaxcg.cli.preconditioners import build_preconditioner
+from jaxcg.cli.solve_file import _explain, _progress_bar
 from tests.problems import tridiagonal
 
 DEFINITE = tridiagonal(6) + np.diag(np.arange(6.0))
@@ -69,19 +70,28 @@ def test_one_failed_column_leaves_the_output_alone(capsys):
     assert "MAX_ITERATIONS in 1 of 2 columns" in errors and "failed is number 2" in errors
 
 
-@pytest.mark.parametrize("has_tqdm", [True, False])
-def test_a_terminal_gets_a_bar_if_tqdm_is_there(monkeypatch, capsys, has_tqdm):
+@pytest.mark.parametrize("solver", ["cg", "cgls"])
+def test_advice_names_flags(capsys, solver):
+    _explain(np.arange(6), solver, None)
+    errors = capsys.readouterr().err
+    assert errors.count("in 1 of 6 columns") == 5 and "--maxiter" in errors
+    assert not re.search(r"(?<!--)(maxiter|rtol)|(?<!--solver )(minres|cgls)|=", errors)
+    assert ("--solver cgls" in errors) == (solver != "cgls")
+
+
+def test_a_terminal_gets_a_bar_if_tqdm_is_there(monkeypatch, capsys):
     class Terminal(io.StringIO):
         def isatty(self):
             return True
 
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
-    if not has_tqdm:
-        monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     assert run(DEFINITE, b) == 0
-    assert "%|" in screen.getvalue() if has_tqdm else not screen.getvalue()
+    assert "%|" in screen.getvalue()
     assert capsys.readouterr().out.startswith("6 unknowns, 16 entries, Jacobi: CONVERGED")
     np.testing.assert_allclose(np.load("x.npy"), np.linalg.solve(DEFINITE, b), rtol=1e-6)
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with _progress_bar("cg") as bar:
+        assert bar is None
 
 
 def test_multigrid_is_built_or_asked_for(monkeypatch):
@@ -121,6 +131,7 @@ def test_a_refusal_names_the_way_on(A, options, message):
         ("x.xlsx", "must end in one of .mtx"),
         ("missing/x.npy", "cannot be written: No such file"),
         ("folder.npy", "not a regular file"),
+        ("loop.npy", "cannot be written"),
         ("./A.mtx", "is also an input"),
         ("link.npy", "is also an input"),
     ],
@@ -128,6 +139,7 @@ def test_a_refusal_names_the_way_on(A, options, message):
 def test_a_bad_output_is_refused_before_the_solve(capsys, output, message):
     os.mkdir("folder.npy")
     os.symlink("b.npy", "link.npy")
+    os.symlink("loop.npy", "loop.npy")
     with pytest.raises(SystemExit, match=message):
         run(DEFINITE, b, output=output)
     assert not capsys.readouterr().out
