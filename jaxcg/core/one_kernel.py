@@ -52,8 +52,11 @@ def can_be_one_kernel(program: Any) -> bool:
 
 
 def as_one_kernel(function: Callable[[list[Array]], T], inputs: list[Array]) -> T:
-    """`function(inputs)`, which `can_be_one_kernel` and closes over no tracer."""
+    """`function(inputs)`, joined if it can be. The function must close over no tracer."""
     if jax.__version_info__ >= (0, 12):
+        return function(inputs)
+    function = jax.jit(function)  # So that it is traced once.
+    if not can_be_one_kernel(jax.make_jaxpr(function)(inputs)):
         return function(inputs)
 
     # XLA aborts if it finds no use for an input of the kernel. So each is read into a further

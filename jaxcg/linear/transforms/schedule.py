@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -69,7 +69,7 @@ def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> 
     devices: set[Any] = {device for x in arrays for device in x.sharding.device_set}
     if not _can_group(plan, levels) or any(device.platform != "cpu" for device in devices):
         return Schedule(plan.layouts_known)
-    if len(devices) == 1:
+    if len(devices) == 1 and not _names_a_split(map(jax.typeof, leaves)):
         return Schedule(plan.layouts_known, grouped=True)
     if not devices or not levels:
         return Schedule(plan.layouts_known)
@@ -89,7 +89,7 @@ def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool)
     plain, types = Schedule(placement.layouts_known(context)), context.avals_in
     if not cpu or not _can_group(plan, levels):
         return plain
-    if placement.is_local(context):
+    if placement.is_local(context) and not _names_a_split(types):
         return dataclasses.replace(plain, grouped=True)
     if not levels:
         return plain
@@ -101,6 +101,11 @@ def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool)
 def _can_group(plan: Plan, levels: tuple[Level, ...]) -> bool:
     """Lanes that talk to each other or to the host must run together, and once."""
     return not plan.program.effects and not any(v.is_named for v in levels)
+
+
+def _names_a_split(types: Iterable[Any]) -> bool:
+    """Even over a mesh of one device, JAX holds such types to the rules of sharding."""
+    return any(any(x.sharding.spec) for x in types)
 
 
 def _where_lanes_are_split(

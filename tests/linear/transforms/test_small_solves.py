@@ -65,6 +65,22 @@ def test_short_vectors_on_a_mesh(size, mapped):
     assert_close(np.asarray(jax.jit(run)(*placed)), dense(A, b), 1e-7)
 
 
+def test_an_explicit_mesh_of_one_device():
+    mesh = jax.make_mesh((1,), ("x",), (AxisType.Explicit,))
+    A, b = systems((301,), 22)
+    rows = NamedSharding(mesh, jax.P("x"))
+    x, _ = jax.jit(jax.vmap(solve))(*jax.device_put((A, b), rows))
+    assert_close(np.asarray(x), dense(A, b), 1e-7)
+    assert_close(np.asarray(jax.jit(solve)(jax.device_put(A2, rows), b2)[0]), x2)
+
+
+def test_short_leaves_that_are_joined_into_a_long_vector():
+    lanes = NamedSharding(jax.make_mesh((2,), ("x",), (AxisType.Auto,)), jax.P("x"))
+    b = jax.device_put([np.full((4, 1024), k + 1.0) for k in range(4)], lanes)
+    x, _ = jax.vmap(lambda b: solve(lambda v: [2 * leaf for leaf in v], b))(b)
+    assert_close(x, [leaf / 2 for leaf in b])
+
+
 def test_a_solve_in_a_scan_is_one_kernel_whatever_its_inputs():
     def step(b, unused):
         # XLA finds that the second term is zero, and that the matrix is a constant.
