@@ -99,6 +99,10 @@ def test_a_pytree_is_one_vector(seed, strict):
 @needs_data
 @pytest.mark.parametrize("name", sorted(p.name.split(".")[0] for p in DATA.glob("matrices/*.gz")))
 @pytest.mark.parametrize(("bits", "rtol"), [(32, 1e-4), (64, 1e-9)])
+@pytest.mark.quick_share(
+    *(f"32-0.0001-{name}" for name in ("1138_bus", "bcsstk14", "bcsstm10", "fv3", "west0479")),
+    *(f"64-1e-09-{name}" for name in ("494_bus", "bcsstk13", "bcsstm10", "mhd1280b", "nos3")),
+)
 def test_status_is_true_on_real_matrices(name, bits, rtol):
     A = read_matrix(name)
     A = A.astype(f"complex{2 * bits}" if A.dtype.kind == "c" else f"float{bits}")

@@ -10,6 +10,8 @@ import jaxcg
 from jaxcg import Status
 from tests.problems import assert_close, free_laplacian, status_of, with_spectrum
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {
     "cg": jaxcg.cg,
     "single reduction": lambda A, b: jaxcg.cg(A, b, single_reduction=True),

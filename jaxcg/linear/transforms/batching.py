@@ -66,7 +66,7 @@ def _run_in_turn(plan: Plan, leaves: list[Array], level: Level) -> Any:
 
     def run_all(leaves: list[Array]) -> Any:
         def run_lane(own: dict[int, Array]) -> Any:
-            return plan.run([own.get(i, x) for i, x in enumerate(leaves)], layouts_known=True)
+            return plan.run_in_cache([own.get(i, x) for i, x in enumerate(leaves)])
 
         return lax.map(run_lane, {i: x for i, x in enumerate(leaves) if level.mapped[i]})
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from jaxcg.core.jaxprs import types_of
+from jaxcg.core.jaxprs import bind, evaluate, types_of
 from jaxcg.core.one_kernel import ELEMENTWISE
 
 
@@ -27,41 +27,29 @@ def run_lanes_last(program: Any, inputs: Sequence[Any], lanes: int) -> list[Arra
 
 
 def _evaluate(program: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for op in jaxpr.eqns:
-        values.update(zip(op.outvars, _apply(op, list(map(read, op.invars)), lanes), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return evaluate(program, inputs, functools.partial(_apply, lanes=lanes))
 
 
 def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
     name, (*types, result) = op.primitive.name, types_of(op)[: len(inputs) + 1]
     axes = [-1 if np.ndim(x) > t.ndim else None for x, t in zip(inputs, types, strict=True)]
 
-    def bind(*inputs: Any) -> Sequence[Any]:
-        results = op.primitive.bind(*inputs, **op.primitive.get_bind_params(op.params))
-        return results if op.primitive.multiple_results else [results]
-
     def spread(shape: tuple[int, ...] | None = None) -> list[Array]:
         return [_spread(x, t, lanes, shape) for x, t in zip(inputs, types, strict=True)]
 
     if not any(axes):
-        return bind(*inputs)
+        return bind(op, *inputs)
     if name == "jit":
         return _evaluate(op.params["jaxpr"], inputs, lanes)
     if name in ELEMENTWISE and all(t.ndim in (0, result.ndim) for t in types):
-        return bind(*spread(result.shape))
+        return bind(op, *spread(result.shape))
     if name == "dot_general" and (product := _product(op, *spread())) is not None:
         return [product]
     if name == "reduce_max" and not result.ndim:
         return [_largest(inputs[0].reshape(-1, lanes))]
     if name == "while" and (carry := _loop(op, inputs, lanes)) is not None:
         return carry
-    return jax.vmap(bind, axes, -1)(*inputs)
+    return jax.vmap(functools.partial(bind, op), axes, -1)(*inputs)
 
 
 def _spread(x: Any, like: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:

@@ -17,6 +17,7 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.staging import Staged
 from jaxcg.linear.engine.solver import Solver
+from jaxcg.linear.transforms.padded_rows import with_padded_rows
 
 
 class Task(NamedTuple):
@@ -110,6 +111,12 @@ class Plan:
         if layouts_known != self.layouts_known or task.forward.options.is_derivative:
             return _forward(task, layouts_known)
         return self.as_traced(leaves)
+
+    def run_in_cache(self, leaves: Sequence[Any]) -> Any:
+        """The same solve, in the form that suits a small one on a CPU."""
+        task = self.task(leaves)
+        A = with_padded_rows(task.A, task.b) if isinstance(task.A, Staged) else task.A
+        return self.run(leaves, True) if A is task.A else _forward(task._replace(A=A), True)
 
     def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool, short_rows: bool) -> Any:
         """The same solve, in the form that suits `vmap`."""

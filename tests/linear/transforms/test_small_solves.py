@@ -9,7 +9,9 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
 from jaxcg import Status
+from jaxcg.core.staging import stage
 from jaxcg.linear.transforms.lanes_last import run_lanes_last
+from jaxcg.linear.transforms.padded_rows import with_padded_rows
 from tests.linear.transforms.test_vmap import dense, solve, systems
 from tests.problems import A2, assert_close, b2, x2
 
@@ -33,6 +35,16 @@ def test_the_lanes_last_change_no_result(strict):
         np.tile(shared + 1, (5, 1)).T,
     ]
     assert_close(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_padded_rows_change_no_product(dtype, strict):
+    rng = np.random.default_rng(0)
+    J, K, v = (rng.normal(size=shape).astype(dtype) for shape in ((39, 35), (35, 35), 35))
+    A = stage(lambda v: {"u": lax.dot(J, v["u"]) @ J + lax.dot(K, lax.dot(K, v["u"]))}, {"u": v})
+    padded = with_padded_rows(A, {"u": v})
+    assert (39, 40 if dtype == np.float32 else 36) in [x.shape for x in padded.constants]
+    assert_close(padded({"u": v})["u"], J @ v @ J + K @ K @ v, 1e-3)
 
 
 @pytest.mark.parametrize("size", [5, 22, 35], ids=["in order", "queued", "in turn"])

@@ -15,6 +15,8 @@ from jaxcg import Status
 from tests.minimize.solvers import each_solver, squares
 from tests.problems import assert_close, status_of
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "cg": (jaxcg.nonlinear_cg, {}),
     "memory": (jaxcg.nonlinear_cg, {"memory": 5}),
