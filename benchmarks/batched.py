@@ -14,7 +14,7 @@ from benchmarks.harness import Table, announce, compiled, geometric_mean, in_tur
 
 RTOL = 1e-4
 BATCHES = (8192, 8), (4096, 32), (512, 128)
-SIZES = 4, 7, 10, 16, 23, 32, 40, 55, 100, 200
+SIZES = 4, 7, 10, 16, 23, 33, 40, 55, 100, 200
 
 
 def systems(count: int, size: int, mixed: bool) -> tuple[jax.Array, jax.Array]:

@@ -15,6 +15,12 @@ from jaxcg.cli.reading import with_exponent_letters
 
 _BLOCK = 1 << 18  # Bytes that stay in the cache through all passes over them.
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
+# Three bits for each class of characters, as making a stream costs far more than combining two.
+_CLASSES = {
+    b"0123456789": 0b100, b" \t": 0b010, b"\n": 0b001,
+    b".": 0b110, b"dDeE": 0b101, b"-": 0b011, b"+": 0b111,
+}  # fmt: skip
+_CLASS_OF = bytes(sum(bits for each, bits in _CLASSES.items() if i in each) for i in range(256))
 
 
 def data_lines(text: bytes, start: int = 0) -> Iterator[tuple[int, str, int]]:
@@ -67,15 +73,14 @@ class _Lines:
     """Where a block of whole lines has each class of characters."""
 
     def __init__(self, block: bytes | memoryview) -> None:
-        codes = np.frombuffer(block, np.uint8)
-        self.ends = _bits(codes == ord("\n"))
-        self.space = _bits((codes == ord(" ")) | (codes == ord("\t")))
-        self.digit = _bits(codes - ord("0") <= 9)
-        self.plus = _bits(codes == ord("+"))
-        self.sign = _bits(codes == ord("-")) | self.plus
-        self.point = _bits(codes == ord("."))
-        self.exponent = _bits(codes | 0x21 == ord("e"))  # Any of D, E, d and e.
-        starts = (self.ends << 1 | 1) ^ (1 << len(codes) if codes[-1] == ord("\n") else 0)
+        codes = np.frombuffer(bytes(block).translate(_CLASS_OF), np.uint8)
+        a, b, c = (_bits(codes & plane) for plane in (0b100, 0b010, 0b001))
+        ab, ac, self.sign = a & b, a & c, b & c
+        self.plus = ab & c
+        self.point, self.exponent = ab ^ self.plus, ac ^ self.plus
+        self.digit = a ^ (ab | ac)
+        self.space, self.ends = b ^ (ab | self.sign), c ^ (ac | self.sign)
+        starts = (self.ends << 1 | 1) ^ (1 << len(codes) if block[-1] == ord("\n") else 0)
         self.firsts = _outside(_past_any(starts, self.space), self.ends)  # Blank lines have none.
 
     def mismatches(self, numbers: Sequence[str]) -> int:

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxcg.cli.entries import checked_entries, data_lines
-from jaxcg.cli.reading import as_utf8, read_bytes
+from jaxcg.cli.reading import Pieces, as_utf8, read_bytes
 
 _VALUES = {
     "real": ["real"],
@@ -137,7 +137,8 @@ def _converted(storage: str, field: str, sizes: str, pieces: list[bytes | memory
     """SciPy's reading of the entries, under a header with which it mirrors none."""
     field = field if field in ("complex", "pattern") else "real"
     header = f"%%MatrixMarket matrix {storage} {field} general\n{sizes}\n".encode()
-    return scipy.io.mmread(io.BytesIO(b"".join([header, *pieces])), spmatrix=False)
+    stream = io.BufferedReader(Pieces([header, *pieces]), 1 << 18)
+    return scipy.io.mmread(stream, spmatrix=False)
 
 
 def _check_bounds(text: bytes, start: int, height: int, width: int) -> None:

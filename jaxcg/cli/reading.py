@@ -3,11 +3,30 @@
 import bz2
 import codecs
 import gzip
+import io
 import pathlib
 import re
 import zlib
+from collections.abc import Iterable
+from typing import Any
 
 _BARE_POWER = re.compile(r"(\.[0-9]+)([-+][0-9]{3})(?![\w.])")
+
+
+class Pieces(io.RawIOBase):
+    """A stream of several buffers, which spares the copy that would join them."""
+
+    def __init__(self, pieces: Iterable[bytes | memoryview]) -> None:
+        self._rest, self._current = filter(None, pieces), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        current = self._current or memoryview(next(self._rest, b""))
+        count = min(len(buffer), len(current))
+        buffer[:count], self._current = current[:count], current[count:]
+        return count
 
 
 def read_bytes(path: str) -> bytes:
