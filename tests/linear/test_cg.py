@@ -186,10 +186,11 @@ def test_kinds_of_operator():
 
 
 def test_drop_in_for_jax():
-    A, b = map(jnp.asarray, with_spectrum(np.linspace(1, 50, 30)))
+    """Two roundings of CG drift apart once it has found an eigenvalue, so these are short."""
+    A, b = map(jnp.asarray, with_spectrum(np.linspace(1, 4, 30)))
     for options in (
         {"tol": 1e-3},
-        {"tol": 0.0, "atol": 1e-2, "M": A / 50},
+        {"tol": 0.0, "atol": 1e-2, "M": jnp.linalg.inv(A + jnp.eye(30))},
         {"maxiter": 4, "x0": b},
     ):
         assert_close(jaxcg.cg(A, b, **options)[0], jax.scipy.sparse.linalg.cg(A, b, **options)[0])
