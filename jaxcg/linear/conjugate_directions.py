@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, scaling, stacks, tree
+from jaxcg.core import broadcasts, checks, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, epsilon, round_to, scalar_dtype
 from jaxcg.core.eager import public_solver
 from jaxcg.core.info import History, LinearInfo
@@ -133,7 +133,7 @@ def _take_steps(
 ) -> tuple[Vector, LinearInfo]:
     count, x0, given = slots(D), conform(x0, b), jax.vmap(lambda d: conform(d, b))(D)
     D = jax.vmap(lambda d: _near_one(d, space))(given)
-    AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(x0))
+    AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(broadcasts.hidden(x0)))
     sizes = jax.vmap(space.norm)(lax.stop_gradient(D))
     phase = has_phase(b)
     lengths, steps = _step_lengths(space.gram(D, AD, phase), space.project(D, r0, phase), sizes)

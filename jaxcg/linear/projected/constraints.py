@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import checks, scaling, stacks, tree
+from jaxcg.core import broadcasts, checks, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, complex_dtype, epsilon, is_complex
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector
@@ -125,7 +125,7 @@ def factor_constraints(
 def _factor(
     C: Staged, adjoint: Staged, M: Staged | None, x: Vector, d: Array, space: Space
 ) -> Constraints:
-    ones = jax.tree.map(jnp.ones_like, x)
+    ones = broadcasts.hidden(jax.tree.map(jnp.ones_like, x))
     metric = None if M is None else Balanced.on(M, ones, space)
     size = space.inner(ones, ones if metric is None else metric(ones))
     identity = vary(jnp.eye(len(d), dtype=d.dtype), varying_axes(d))

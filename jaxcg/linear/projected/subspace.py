@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxcg.core import checks, tree
+from jaxcg.core import broadcasts, checks, tree
 from jaxcg.core.dtypes import cast, complex_dtype, is_complex
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
@@ -47,7 +47,7 @@ def search_subspace(
 
     restrict = as_constraint_map(_adjoint_matrix(P), b, Space.over(keywords.axis_name))
     expand = adjoint_of(restrict, b)
-    rhs = restrict(b - product(x0))
+    rhs = restrict(b - product(broadcasts.hidden(x0)))
     whole = dataclasses.replace(keywords, axis_name=None)  # Every shard has all the coefficients.
     setup = set_up(lambda y: restrict(product(expand(y))), rhs, None, whole)
     y, info = implicit_solve(setup.A, setup.operands.b, setup.forward, setup.derivative)
