@@ -1,6 +1,7 @@
 """What solvers report: the `info` types, histories and a callback's argument."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -55,10 +56,39 @@ class Info:
         """What happened and what to try. Needs values, so read it outside `jit`."""
         return describe(self.status)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that are set, and `converged`, as data for a log or for `json.dumps`.
+
+        Arrays become Python numbers, or lists of them, and records become dicts. `status` is its
+        number. Under `jit` the arrays stay as they are.
+        """
+        return {"converged": _as_data(self.converged), **_as_data(self)}
+
     def __repr__(self) -> str:
         fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
         shown = (f"{name}={_brief(name, x)}" for name, x in fields if x is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _as_data(x: Any) -> Any:
+    if dataclasses.is_dataclass(x):
+        fields = ((field.name, getattr(x, field.name)) for field in dataclasses.fields(x))
+        return {name: _as_data(value) for name, value in fields if value is not None}
+    if isinstance(x, Mapping):
+        return {key: _as_data(value) for key, value in x.items()}
+    if isinstance(x, list | tuple):
+        return [_as_data(each) for each in x]
+    if isinstance(x, jax.core.Tracer) or x is None or isinstance(x, str | int | float):
+        return x
+    if not isinstance(x, Array | np.ndarray | np.generic | complex):  # Any other pytree, in `aux`.
+        leaves = jax.tree.leaves(x)
+        return x if len(leaves) == 1 and leaves[0] is x else _as_data(leaves)
+    if isinstance(x, Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        x = jax.random.key_data(x)
+    x = np.asarray(x)
+    if np.iscomplexobj(x):  # JSON has no complex numbers.
+        return {"real": x.real.tolist(), "imag": x.imag.tolist()}
+    return x.tolist()
 
 
 def _brief(name: str, x: Any) -> str:
