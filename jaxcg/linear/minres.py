@@ -27,7 +27,7 @@ from jaxcg.linear.engine.minimal_residual import MinimalResidual
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.engine.system import System
 from jaxcg.linear.engine.true_residual import Outcome, Stopping
-from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, set_up
+from jaxcg.linear.keywords import UNSET_RTOL, Keywords, either_tolerance, set_up
 from jaxcg.operators.probes import noise_like
 from jaxcg.operators.products import Product
 
@@ -38,7 +38,7 @@ def minres(
     b: Vector,
     x0: Vector = None,
     *,
-    rtol: ArrayLike = DEFAULT_RTOL,
+    rtol: ArrayLike = UNSET_RTOL,
     atol: ArrayLike = 0.0,
     maxiter: ArrayLike | None = None,
     M: Any = None,
@@ -47,6 +47,7 @@ def minres(
     adjoint: Mapping[str, Any] | None = None,
     on_failure: str = "report",
     axis_name: Hashable | None = None,
+    tol: ArrayLike | None = None,
 ) -> tuple[Vector, LinearInfo]:
     """Solves A x = b for a Hermitian A of any sign, by minimising the residual.
 
@@ -68,6 +69,7 @@ def minres(
             "definite": True they trust A to be Hermitian and regular, and run MINRES alone.
         on_failure: "report", "warn", "nan" or "raise", for forward and derivative solves.
         axis_name: The `shard_map` axis, or axes, over which vectors are split.
+        tol: JAX's name for `rtol`.
 
     Returns:
         The solution and a `LinearInfo`.
@@ -79,7 +81,7 @@ def minres(
     """
     keywords = Keywords(
         name="jaxcg.minres",
-        rtol=rtol,
+        rtol=either_tolerance(rtol, tol),
         atol=atol,
         maxiter=maxiter,
         M=M,

@@ -110,3 +110,11 @@ def test_a_singular_preconditioner_stagnates_before_the_limit():
     x, info = jaxcg.minres(A, b, M=np.diag(np.minimum(np.arange(N), 1.0)))
     assert status_of(info) == Status.STAGNATED and info.iterations < 6 * N
     assert_close(info.residual_norm, np.linalg.norm(b - A @ x))
+
+
+def test_tol_is_another_name_for_rtol():
+    A, b = with_spectrum(SIGNS * np.linspace(1, 5, N))
+    x, _ = jaxcg.minres(A, b, tol=0.1)
+    assert 1e-3 < np.linalg.norm(b - A @ x) / np.linalg.norm(b) <= 0.1
+    with pytest.raises(TypeError, match="either rtol or tol"):
+        jaxcg.minres(A, b, rtol=1e-5, tol=1e-5)
