@@ -2,21 +2,32 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import checks, tree
+from jaxcg.core.dtypes import widen
 from jaxcg.core.extras import needs_extra
+from jaxcg.core.info import LinearInfo
+from jaxcg.core.loops import rarely
 from jaxcg.core.records import Vector
-from jaxcg.core.status import Status, is_status
+from jaxcg.core.space import Space
+from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.linear.cg import cg
+from jaxcg.linear.engine.fallback import above_rounding
+from jaxcg.linear.engine.least_squares import Result
+from jaxcg.linear.engine.system import System
 from jaxcg.linear.keywords import DEFAULT_RTOL
+from jaxcg.operators.products import Product, as_product
 
 with needs_extra("lineax", "lineax"):
     import equinox
     import lineax
 
 __all__ = ["CG"]
+
+_USEFUL = 0.05  # The largest relative residual that may pass for rounding.
 
 
 class CG(lineax.AbstractLinearSolver):
@@ -25,7 +36,7 @@ class CG(lineax.AbstractLinearSolver):
     It reads the options "preconditioner" (positive definite, whatever the operator's sign)
     and "y0". lineax runs derivative solves with these same settings, so leave `atol` at
     zero if tangents may be small. With both tolerances zero, `max_steps` is a fixed budget,
-    and using it up is a success.
+    and using it up is a success. So is an answer as good as rounding allows.
 
     >>> import jax.numpy as jnp, lineax
     >>> from jaxcg.interop.lineax import CG
@@ -56,9 +67,14 @@ class CG(lineax.AbstractLinearSolver):
         preconditioner = options.get("preconditioner")
         if preconditioner is not None and not hasattr(preconditioner, "mv"):
             raise ValueError("The preconditioner must be a lineax linear operator.")
+
+        def A(v: Vector) -> Vector:
+            return tree.scale(sign, state.mv(v))
+
+        b = tree.scale(sign, vector)
         x, info = cg(
-            lambda v: tree.scale(sign, state.mv(v)),
-            tree.scale(sign, vector),
+            A,
+            b,
             options.get("y0"),
             rtol=self.rtol,
             atol=self.atol,
@@ -71,14 +87,14 @@ class CG(lineax.AbstractLinearSolver):
             "max_steps": self.max_steps,
             "residual_norm": info.residual_norm,
         }
-        return x, self._result(info.status), stats
+        return x, self._result(_accepting_rounding(A, b, x, info)), stats
 
     def _result(self, status: Array) -> Any:
         results = lineax.RESULTS
         equivalents = {
             Status.CONVERGED: results.successful,
             Status.MAX_ITERATIONS: results.max_steps_reached,
-            Status.STAGNATED: results.stagnation,
+            Status.STAGNATED: results.singular,  # `stagnation` would advise options of GMRES.
             Status.NONFINITE: results.nonfinite_input,
         }
         if self.max_steps is None:  # As lineax reads a solve that outlasts the default limit.
@@ -100,6 +116,24 @@ class CG(lineax.AbstractLinearSolver):
 
     def assume_full_rank(self) -> bool:
         return True
+
+
+def _accepting_rounding(A: Product, b: Vector, x: Vector, info: LinearInfo) -> Array:
+    """The status, with CONVERGED for an x whose residual only rounding keeps above the tolerance.
+
+    lineax throws at any failure, and its own CG does not see that floor.
+    """
+    dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(x))
+    system = System(as_product(A, "A", x), widen(b), Space(), dtypes)
+    result = Result(info.status, info.iterations, info.residual_norm / system.reference.norm)
+    short = is_status(info.status, Status.STAGNATED) | is_status(info.status, Status.MAX_ITERATIONS)
+
+    def judge(status: Array) -> Array:
+        at_floor = ~above_rounding(system, widen(x), result)
+        return first_status((at_floor, Status.CONVERGED), otherwise=status)
+
+    # Rounding also explains the residual of an x that has run far into a null space.
+    return rarely(short & (result.residual < _USEFUL), judge, info.status)
 
 
 def _mapped(change: Any, options: dict[str, Any]) -> dict[str, Any]:

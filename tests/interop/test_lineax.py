@@ -9,7 +9,7 @@ import optimistix
 import pytest
 
 from jaxcg.interop.lineax import CG
-from tests.problems import A2, assert_close, b2, with_spectrum
+from tests.problems import A2, assert_close, b2, free_laplacian, with_spectrum
 
 TAGS = {1: lineax.positive_semidefinite_tag, -1: lineax.negative_semidefinite_tag}
 
@@ -77,3 +77,20 @@ def test_inside_optimistix():
         return found.value[0]
 
     assert_close(jax.value_and_grad(root)(2.0), (1, 1 / 4))
+
+
+def test_an_answer_as_good_as_rounding_allows_is_a_success():
+    rng = np.random.default_rng(0)
+    root = rng.random((10, 10)) + np.diag(np.arange(10.0) ** 6)
+    A, b = root.T @ root, rng.random(10)
+    options = {"preconditioner": operator(np.linalg.inv(A))}
+    found = lineax.linear_solve(operator(A), b, CG(1e-15, 1e-15), options=options)
+    assert found.stats["residual_norm"] > 1e-14
+    assert_close(found.value, np.linalg.solve(A, b), 1e-7)
+
+
+def test_a_system_that_nearly_has_a_solution_is_no_success():
+    A, b = free_laplacian(6).toarray(), np.cos(np.arange(36.0))
+    found = lineax.linear_solve(operator(A), b - b.mean() + 1e-7, CG(1e-10), throw=False)
+    assert found.result != lineax.RESULTS.successful
+    assert found.result != lineax.RESULTS.stagnation
