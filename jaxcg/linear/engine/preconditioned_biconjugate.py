@@ -37,7 +37,7 @@ class _State(NamedTuple):
     r: Vector
     p: Vector  # The last direction. To carry the next one would cost a copy.
     AMp: Vector
-    best: Vector
+    best: Vector  # None unless it is kept.
     extension_states: tuple[Any, ...]
 
 
@@ -55,6 +55,7 @@ class PreconditionedBiconjugate(NamedTuple):
     complex_linear: Array | bool  # Coefficients may be complex, which takes far fewer steps.
     lone: bool = False  # Known not to be a lane of a `vmap`.
     extensions: Sequence[Extension] = ()
+    keeps_best: bool = True  # Or else its last finite iterate, which spares two passes over x.
 
     def cycle(
         self,
@@ -77,10 +78,13 @@ class PreconditionedBiconjugate(NamedTuple):
             p = next_direction(s.r, s.p, s.AMp, s.beta, s.omega)
             step = take_step(A, self._inners, shadow, s.rho, s.r, p, M, epsilon(r) ** 0.75)
             x = tree.add(s.x, step.correction)
-            xx = self.space.inner(x, x)
+            xx = self.space.inner(x, x) if self.keeps_best else None
             standing = _judge(s.standing, s.limits, step.rr, xx, step.beta)
             standing = computed_once(standing, self.lone)
-            best = tree.where(standing.improved, x, s.best)
+            if self.keeps_best:
+                best = tree.where(standing.improved, x, s.best)
+            else:
+                best, x = None, tree.where(standing.improved, x, s.x)
             event = Iteration(
                 ran=s.standing.report.status == RUNNING,
                 number=standing.report.iterations,
@@ -103,8 +107,10 @@ class PreconditionedBiconjugate(NamedTuple):
             )
 
         zeros, (rho,) = tree.zeros_like(r), self._inners((shadow, r))
-        # M is not applied to the true residual, so a NaN in it would pass for a breakdown.
-        checked = limits.first + 0 * self.space.inner(self.probe, M(self.probe))
+        checked = limits.first
+        if self.M is not None:
+            # M is not applied to the true residual, so a NaN in it would pass for a breakdown.
+            checked += 0 * self.space.inner(self.probe, M(self.probe))
         standing = first_standing(limits, checked, lax.sqrt(limits.first), iterations)
         first = _State(
             standing=standing,
@@ -116,16 +122,20 @@ class PreconditionedBiconjugate(NamedTuple):
             r=r,
             p=zeros,
             AMp=zeros,
-            best=zeros,
+            best=zeros if self.keeps_best else None,
             extension_states=extension_states,
         )
         last = while_loop(
             lambda s: any_lane(s.standing.report.status == RUNNING), iterate, first, self.lone
         )
-        report = last.standing.report
+        report, x = last.standing.report, last.best
+        if not self.keeps_best:
+            # A breakdown may have thrown x far off, and the start is then the better place.
+            spoilt = (report.status == REBOUNDED) & (report.rr > limits.first)
+            x = tree.where(spoilt, zeros, last.x)
         again = is_first & (report.status == REBOUNDED)
         report = report._replace(status=first_status((again, RESTART), otherwise=report.status))
-        return CycleEnd(in_units(last.best), report, last.extension_states)
+        return CycleEnd(in_units(x), report, last.extension_states)
 
     def _inners(self, *pairs: tuple[Vector, Vector]) -> tuple[Array, ...]:
         if isinstance(self.complex_linear, bool):
@@ -135,10 +145,14 @@ class PreconditionedBiconjugate(NamedTuple):
 
 
 @jax.jit
-def _judge(last: Standing, limits: Limits, rr: Array, xx: Array, beta: Array) -> Standing:
-    # On a singular system r wanders while x grows, so growth must be paid for by a real gain.
-    growth = lax.sqrt(lax.sqrt(lax.sqrt(lax.sqrt(1 + xx / limits.first))))
-    merit = growth * residual_bound(lax.sqrt(rr), 1.0, lax.sqrt(xx))
+def _judge(last: Standing, limits: Limits, rr: Array, xx: Array | None, beta: Array) -> Standing:
+    """Without x.x, every finite iterate has the merit of the start, and so replaces the last."""
+    if xx is None:
+        merit = jnp.where(lax.is_finite(rr), last.merit, jnp.inf)
+    else:
+        # On a singular system r wanders while x grows, so growth must be paid for by a real gain.
+        growth = lax.sqrt(lax.sqrt(lax.sqrt(lax.sqrt(1 + xx / limits.first))))
+        merit = growth * residual_bound(lax.sqrt(rr), 1.0, lax.sqrt(xx))
     broke_down = ~(jnp.isfinite(beta) & (beta != 0))
     lost = ~(epsilon(rr) * lax.sqrt(rr) <= last.merit)  # Rounding has wiped out the best r.
     failure = first_status((broke_down | lost, REBOUNDED))

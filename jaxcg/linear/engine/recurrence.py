@@ -43,6 +43,7 @@ class ConjugateGradients(NamedTuple):
     lone: bool = False  # Known not to be a lane of a `vmap`.
     flexible: bool = False  # M may change from call to call.
     preconditioned_norm: bool = False  # The system is a `PreconditionedNorm`.
+    any_sign: bool = False  # p.Ap and r.Mr may be negative. Only a zero is a breakdown.
 
     def cycle(
         self,
@@ -58,7 +59,7 @@ class ConjugateGradients(NamedTuple):
             p = _direction(s)  # z + beta p
             Ap, curvature = self._reductions.curvature(s, p)  # A p and p.Ap
             slope, alpha, status = computed_once(
-                _step_length(s.coefficients, s.report.status, curvature), self.lone
+                _step_length(s.coefficients, s.report.status, curvature, self.any_sign), self.lone
             )
             step = self._limited(cycle, s, Step(p, Ap, curvature, slope, alpha, status))
             x = tree.where(
@@ -68,8 +69,9 @@ class ConjugateGradients(NamedTuple):
             z = None if s.z is None else cycle.precondition(r)
             sums, products = self._reductions.residuals(s, r, z, step, self._pairs(cycle, r, z, Ap))
             rr, rho = sums[0], sums[-1]
+            scalars = step._replace(p=None, Ap=None)
             coefficients, report = _advance(
-                s.coefficients, s.report, s.limits, step._replace(p=None, Ap=None), rr, rho
+                s.coefficients, s.report, s.limits, scalars, rr, rho, self.any_sign
             )
             if self.flexible and z is not None:
                 # Polak and Ribiere's beta keeps the next direction conjugate to this one.
@@ -99,7 +101,9 @@ class ConjugateGradients(NamedTuple):
         r, zeros = residual.scaled, tree.zeros_like(residual.scaled)
         z = None if M is None else M(r)
         rho = None if M is None else self.space.inner(r, z)
-        coefficients, report = _first_scalars(residual.exponent, rho, limits, iterations)
+        coefficients, report = _first_scalars(
+            residual.exponent, rho, limits, iterations, self.any_sign
+        )
         if self.metric is not None:
             coefficients = coefficients._replace(rho=self.space.inner(r, self.metric(r)))
         M_scale = coefficients.p_scale
@@ -160,32 +164,39 @@ def _direction(s: State) -> Vector:
     return tree.add_scaled(tree.scale(c.p_scale, z), c.beta, s.p)
 
 
-@jax.jit
-def _step_length(c: Coefficients, status: Array, curvature: Array) -> tuple[Array, Array, Array]:
+def _as_judged(x: Array, any_sign: bool) -> Array:
+    """What stands for x in the tests that assume a positive definite A and M."""
+    return lax.abs(x) if any_sign else x
+
+
+@jax.jit(static_argnames="any_sign")
+def _step_length(
+    c: Coefficients, status: Array, curvature: Array, any_sign: bool
+) -> tuple[Array, Array, Array]:
     """r.p, then alpha = r.p / p.Ap or zero where there is no step, then the step's status."""
     slope = c.p_scale * c.rho
     outcome = first_status(
         (~lax.is_finite(curvature), Status.NONFINITE),
-        (curvature <= 0, Status.NONPOSITIVE_CURVATURE),
+        (_as_judged(curvature, any_sign) <= 0, Status.NONPOSITIVE_CURVATURE),
     )
     moves = (status == RUNNING) & (outcome == RUNNING)
     return slope, lax.select(moves, slope / curvature, lax.full_like(slope, 0)), outcome
 
 
-@jax.jit
+@jax.jit(static_argnames="any_sign")
 def _advance(
-    c: Coefficients, last: Report, limits: Limits, step: Step, rr: Array, rho: Array
+    c: Coefficients, last: Report, limits: Limits, step: Step, rr: Array, rho: Array, any_sign: bool
 ) -> tuple[Coefficients, Report]:
     """beta, and whether to go on."""
     beta = rho / c.rho
     rescale = scaling.power_of_two(-(scaling.exponent(step.curvature) >> 1), rho.dtype)
     iterations = last.iterations + cast(step.moves, last.iterations.dtype)
-    trend = last.trend.after(step.alpha, rescale, last.rr, rr)
+    trend = last.trend.after(_as_judged(step.alpha, any_sign), rescale, last.rr, rr)
     status = first_status(
         (last.status != RUNNING, last.status),
         (step.status != RUNNING, step.status),
         (~step.moves | trend.runs_away(last.trend, rr), REBOUNDED),  # Or alpha underflowed.
-        otherwise=limits.status(rr, trend.least, rho, iterations),
+        otherwise=limits.status(rr, trend.least, _as_judged(rho, any_sign), iterations),
     )
     # A step that ends the cycle may be cut short, and then says nothing of the spectrum.
     trend = tree.select(step.moves & (step.status == RUNNING), trend, last.trend)
@@ -200,9 +211,9 @@ def _advance(
     )
 
 
-@jax.jit
+@jax.jit(static_argnames="any_sign")
 def _first_scalars(
-    exponent: Array, rho: Array | None, limits: Limits, iterations: Array
+    exponent: Array, rho: Array | None, limits: Limits, iterations: Array, any_sign: bool
 ) -> tuple[Coefficients, Report]:
     """`rho` is r.Mr before M is scaled, or None without M."""
     rr, zero = limits.first, lax.full_like(limits.first, 0)
@@ -216,5 +227,5 @@ def _first_scalars(
     coefficients = Coefficients(
         rho=rho, beta=zero, p_scale=M_scale, r_unit=scaling.power_of_two(exponent, rr.dtype)
     )
-    report = Report.first(limits, rho, iterations)
+    report = Report.first(limits, _as_judged(rho, any_sign), iterations)
     return coefficients, report
