@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import broadcasts, checks, scaling, stacks, tree
+from jaxcg.core import broadcasts, checks, lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, epsilon, round_to, scalar_dtype
 from jaxcg.core.eager import public_solver
 from jaxcg.core.info import History, LinearInfo
@@ -188,7 +188,8 @@ def _step_lengths(gram: Array, slopes: Array, sizes: Array) -> tuple[Array, Arra
     conjugate = abs(upper).max() <= epsilon(gram) ** 0.5
     coupling = jnp.where(conjugate, upper - lax.stop_gradient(upper), 0)
     matrix = jnp.tril(gram, -1) + jnp.eye(len(gram), dtype=gram.dtype) + coupling
-    return root * jnp.linalg.solve(matrix, root * slopes), jnp.sum(reached, dtype=np.int32)
+    lengths = root * lapack.solve(matrix, (root * slopes)[:, None])[:, 0]
+    return lengths, jnp.sum(reached, dtype=np.int32)
 
 
 def _running_sums(start: Array, changes: Array) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxcg.core import checks
+from jaxcg.core import checks, lapack
 from jaxcg.core.dtypes import cast
 from jaxcg.core.records import record, static
 from jaxcg.operators.auto_axes import compiler_sharded
@@ -94,8 +94,7 @@ def _invert(blocks: Array, total: int) -> tuple[Array, Array, Array]:
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     padding = jnp.arange(count * width).reshape(count, width, 1) >= total
     blocks = jnp.where(padding, identity, blocks)
-    factor = lax.linalg.cholesky(blocks)
-    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    root = lapack.inverse_cholesky(blocks)
     inverses = jnp.einsum("kji,kjl->kil", root.conj(), root, precision="highest")
     failed = ~jnp.isfinite(inverses).all((1, 2))
     # A zero M reads as a bad preconditioner; a NaN in A is left to show as one.

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxcg.core import checks
+from jaxcg.core import checks, lapack
 from jaxcg.core.records import record, static
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
@@ -125,6 +125,7 @@ def _strongest(strength: csr_array, most: int) -> csr_array:
 def _solve_rows(pattern: csr_array, places: csr_array, values: Any) -> tuple[Any, Any]:
     """The entries of G in the order of `pattern`, and the pivot of each row."""
     xp: Any = jnp if checks.is_traced(values) else np
+    solve: Any = lapack.solve if checks.is_traced(values) else np.linalg.solve
     lengths = np.diff(pattern.indptr)
     classes = np.searchsorted(_WIDTHS, lengths)
     solutions, positions = [], []
@@ -142,7 +143,7 @@ def _solve_rows(pattern: csr_array, places: csr_array, values: Any) -> tuple[Any
             systems = xp.where(pairs, values[index], identity)
             last = np.broadcast_to(identity[..., -1:], (len(rows), width, 1))
             try:
-                solutions.append(xp.linalg.solve(systems, last).ravel()[np.flatnonzero(used)])
+                solutions.append(solve(systems, last).ravel()[np.flatnonzero(used)])
             except np.linalg.LinAlgError:
                 row = rows[np.argmin(abs(np.linalg.det(systems)))]
                 raise ValueError(

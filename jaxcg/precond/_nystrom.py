@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, scaling, stacks, tree
+from jaxcg.core import checks, lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, cast_like, epsilon, is_complex, scalar_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
@@ -130,7 +130,7 @@ def _sketch(
     images = scaling.shift(images, -exponent)
 
     def whitened(gram: Array, stack: Vector) -> tuple[Array, Vector]:
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = lapack.eigh(gram)
         # Raising what is lost in rounding can only lower the approximation.
         raised = jnp.maximum(abs(values), jnp.maximum(noise * abs(values).max(), tiny))
         return values, stacks.combine(stacks.scale_rows(lax.rsqrt(raised), vectors.T), stack)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxcg.core import tree
+from jaxcg.core import lapack, tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector
@@ -130,7 +130,7 @@ def _diagonalize(factors: Array | list[Array]) -> tuple[dict[int, Array], Array]
     basis, roots = {}, []
     for axis, values in enumerate(factors):
         if values.ndim == 2:
-            values, basis[axis] = jnp.linalg.eigh(values)
+            values, basis[axis] = lapack.eigh(values)
             values = jnp.maximum(values, epsilon(values) * values[-1])
         if axis:  # Every factor has the block's mean, which must count only once.
             mean = jnp.mean(values)

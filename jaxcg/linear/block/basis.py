@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.core import stacks
+from jaxcg.core import lapack, stacks
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.lanes import Lane
 from jaxcg.core.loops import while_loop
@@ -51,7 +51,7 @@ class BlockSpace:
         def one_pass(state: tuple[Array, Array, Basis]) -> tuple[Array, Array, Basis]:
             _, last, (w, z, c, indefinite) = state
             W, Z = self.lane.gathered((w, z))
-            values, vectors = jnp.linalg.eigh(self.gram(W, w if z is None else z))
+            values, vectors = lapack.eigh(self.gram(W, w if z is None else z))
             largest = jnp.maximum(values[-1], 1)
             floor = _NOISE * eps * largest
             lengths = jnp.sqrt(jnp.maximum(values, floor))

@@ -17,10 +17,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
 
-from jaxcg.core import scaling, stacks, tree
+from jaxcg.core import lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, complex_dtype, epsilon, is_complex
 from jaxcg.core.lanes import Lane
 from jaxcg.core.loops import any_lane, while_loop
@@ -125,10 +124,11 @@ class BlockConjugateGradients(NamedTuple):
         """Solves with P^H A P, and whether that is definite beyond rounding."""
         unused = self.block.lane.gathered(self.block.space.max_abs(basis.w) == 0)
         curvature += jnp.diag(cast(unused, curvature.dtype))
-        factor = jnp.linalg.cholesky(curvature)
+        factor = lapack.cholesky(curvature)
         pivots = jnp.diagonal(factor).real ** 2
         definite = jnp.all(pivots > 4 * epsilon(pivots) * jnp.diagonal(curvature).real)
-        return lambda v: jax.scipy.linalg.cho_solve((factor, True), v), definite
+        lane = self.block.lane
+        return lambda v: lane.own(lapack.cholesky_solve(factor, lane.gathered(v).T).T), definite
 
 
 def _advance(last: Report, limits: Limits, rr: Array, definite: Array, lane: Lane) -> Report:

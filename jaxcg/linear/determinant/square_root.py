@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import stacks, tree
+from jaxcg.core import lapack, stacks, tree
 from jaxcg.core.dtypes import cast, is_complex
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
@@ -55,7 +55,7 @@ def analysed(S: SquareRoot, variance: float) -> tuple[Array, Vector]:
     # Of the S that is applied, in which rounding has left U^T U short of the identity.
     gram = S.space.gram(S.vectors, S.vectors)
     small = jnp.eye(len(gram), dtype=gram.dtype) - stacks.scale_rows(S.damping, gram)
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = lapack.eigh(gram)
     weights = cast(values > 0.01, values.dtype) * lax.rsqrt(jnp.maximum(values, 0.01))
     basis = stacks.combine(stacks.scale_rows(weights, vectors.T), S.vectors)
-    return 2 * (half + variance * jnp.linalg.slogdet(small).logabsdet), basis
+    return 2 * (half + variance * lapack.log_abs_determinant(small)), basis

@@ -15,10 +15,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
 
-from jaxcg.core import stacks, tree
+from jaxcg.core import lapack, stacks, tree
 from jaxcg.core.dtypes import cast, scalar_dtype
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.lanes import Lane, together
@@ -70,7 +69,7 @@ def _deflated(y: Vector, u: Vector, U: Vector, AU: Vector, space: Space) -> tupl
     used = cast(jax.vmap(space.inner)(U, U) > 0.5, dtype)
     G = space.gram(U, AU) + jnp.diag(1 - used)
     identity = jnp.diag(jnp.ones_like(used))
-    dual = stacks.combine(jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(G), True), identity), U)
+    dual = stacks.combine(lapack.solve(G, identity, definite=True), U)
     left = tree.subtract(y, stacks.combine(space.gram(u, U) / count, dual))
     right = tree.subtract(u, stacks.combine(space.gram(u, AU), dual))
 

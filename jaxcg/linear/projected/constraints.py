@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import broadcasts, checks, scaling, stacks, tree
+from jaxcg.core import broadcasts, checks, lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, complex_dtype, epsilon, is_complex
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector
@@ -165,24 +165,21 @@ def _factor(
 def _inverse_root(S: Array, times_S: Callable[[Array], Array]) -> tuple[Array, Array]:
     """T with T^H T = S^+, for S with a unit diagonal, and whether S is semidefinite."""
     eps = epsilon(S)
-    identity = vary(jnp.eye(len(S), dtype=S.dtype), varying_axes(S))
-    quick = lax.linalg.triangular_solve(
-        lax.linalg.cholesky(S), identity, left_side=True, lower=True
-    )
+    quick = lapack.inverse_cholesky(S)
     sizes = jnp.where(jnp.isfinite(quick), abs(quick), jnp.inf)  # `checkify` would flag a NaN.
     bound = jnp.minimum(jnp.sum(sizes**2), sizes.sum(0).max() * sizes.sum(1).max())
 
     def careful() -> tuple[Array, Array]:
         # Forming S squared the condition of C. Products with C itself, in a basis that
         # nearly whitens S, recover what was lost, and give F with F^H F = S.
-        values, V = jnp.linalg.eigh(S)
+        values, V = lapack.eigh(S)
         top = jnp.maximum(values[-1], 1)
         roots = jnp.sqrt(jnp.maximum(values, 10 * eps * top))
         basis = stacks.scale_rows(1 / roots, V.T).T
-        rest, W = jnp.linalg.eigh(_dot(basis.conj().T, times_S(basis)))
+        rest, W = lapack.eigh(_dot(basis.conj().T, times_S(basis)))
         outer = stacks.scale_rows(jnp.sqrt(jnp.maximum(rest, 0)), W.conj().T)
         F = _dot(outer, stacks.scale_rows(roots, V.conj().T))
-        _, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(F), F, 0))
+        singular, right = lapack.svd(jnp.where(jnp.isfinite(F), F, 0))
         weights = jnp.where(singular > rank_tolerance(eps) * singular[0], 1 / singular, 0)
         return stacks.scale_rows(weights, right), ~(values[0] < -(eps**0.5) * top)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import keystr
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, tree
+from jaxcg.core import checks, lapack, tree
 from jaxcg.core.dtypes import (
     cast,
     common_dtype,
@@ -177,9 +177,8 @@ def _inverse_of(
     identity = jnp.eye(len(b), dtype=x.dtype)
     reduced = project(project(cast(dense, x.dtype)).conj().T)
     size = abs(dense).max()
-    factor = lax.linalg.cholesky(reduced + tree.scale(size, identity - project(identity)))
-    definite = jnp.isfinite(factor).all() | ~jnp.isfinite(reduced).all()
-    root = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    root = lapack.inverse_cholesky(reduced + tree.scale(size, identity - project(identity)))
+    definite = jnp.isfinite(root).all() | ~jnp.isfinite(reduced).all()
     inverse = jnp.matmul(root.conj().T, root, precision="highest")
     return as_product(jnp.where(definite, inverse, 0), "G", b)
 

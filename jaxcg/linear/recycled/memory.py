@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.core import checks, scaling, stacks, tree
+from jaxcg.core import checks, lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, cast_like, epsilon, is_complex, widen
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
@@ -141,7 +141,7 @@ def conjugated(pairs: Memory, space: Space) -> Memory:
 
 def _whiten(gram: Array) -> tuple[Array, Array]:
     """Columns Y with Y^H gram Y = I, and which of them exist; the others are zero."""
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = lapack.eigh(gram)
     # Well above rounding, since the weights also magnify the errors in stored products.
     exists = values > epsilon(values) ** (1 / 3)
     weights = jnp.where(exists, lax.rsqrt(values), 0)
@@ -166,7 +166,7 @@ def most_helpful(pool: Memory, size: int, M: Product | None, space: Space) -> Me
     reduced = _dot(basis.conj().T, _dot(space.gram(products, images, phase), basis))
     # Missing directions get a negative value, and so come first.
     marks = jnp.diag(jnp.where(exists, 0, -abs(reduced).max()))
-    values, rotation = jnp.linalg.eigh(reduced + cast(marks, reduced.dtype))
+    values, rotation = lapack.eigh(reduced + cast(marks, reduced.dtype))
     ritz = _dot(basis, rotation)
     missing = jnp.sum(~exists, dtype=jnp.int32)
     novelty = 1 - jnp.sum(abs(_dot(gram[:size], ritz)) ** 2, axis=0)
