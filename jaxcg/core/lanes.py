@@ -27,8 +27,10 @@ class Lane:
     def gathered(self, v: T) -> T:
         """The stack of every lane's `v`. What is computed from it is computed once."""
 
+        count = self.count  # JAX keeps the rule, which must not keep the tracer in `self`.
+
         def repeated(x: Array) -> Array:
-            return lax.broadcast(x, (self.count,))
+            return lax.broadcast(x, (count,))
 
         # The index brings the rule into play, also where v is the same in all lanes.
         gather = custom_vmap(lambda index, v: jax.tree.map(repeated, v))
