@@ -17,7 +17,7 @@ from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import on_mesh_of, varying_axes
 from jaxcg.core.staging import Staged, stage
 from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
-from jaxcg.operators.sparse import SparseMatrix, entries, is_sparse, with_free_sharding
+from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, with_free_sharding
 from jaxcg.operators.transposition import transposed
 
 
@@ -100,7 +100,7 @@ def _dense_product(matrix: Array, axis: int, like: Array, v: Array) -> Array:
 
 
 def _sparse_transpose(matrix: Any) -> Product:
-    if isinstance(matrix, SparseMatrix) or not is_sparse(matrix):
+    if isinstance(matrix, SparseMatrix) or not has_entries(matrix):
         return matrix_product(matrix.T, "A")
     (rows, columns, values), count = entries(matrix), matrix.shape[1]
     product = functools.partial(scattered_product, count)

@@ -195,10 +195,15 @@ def _spread_on_host(layout: Layout, places: np.ndarray, values: Any) -> Blocks:
     return _cut(layout, flat)
 
 
-def is_sparse(matrix: Any) -> bool:
+def has_entries(matrix: Any) -> bool:
     """Whether `entries` can read it."""
+    return is_sparse(matrix) or (isinstance(matrix, BCOO) and matrix.ndim == 2)
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether its product is made from its `entries`. A BCOO with batch axes has a faster one."""
     if isinstance(matrix, BCOO | BCSR):
-        return matrix.ndim == 2 and matrix.n_batch == matrix.n_dense == 0
+        return matrix.ndim == 2 and (matrix.n_batch == 0 or matrix.n_dense > 0)
     return isinstance(matrix, SparseMatrix) or (scipy.sparse.issparse(matrix) and matrix.ndim == 2)
 
 
@@ -211,11 +216,10 @@ def is_packable(matrix: Any) -> bool:
 
 def entries(matrix: Any) -> tuple[Any, Any, Any]:
     """Rows, columns and values in stored order. Padding has indices past the end."""
-    if not is_sparse(matrix):
+    if not has_entries(matrix):
         raise TypeError(
-            "matrix must be a two-dimensional SciPy sparse matrix, or a BCOO or BCSR without "
-            f"batch or dense axes; got {type(matrix).__name__} "
-            f"of shape {getattr(matrix, 'shape', None)}."
+            "matrix must be a two-dimensional SciPy sparse matrix, BCOO or BCSR; "
+            f"got {type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
         )
     if isinstance(matrix, SparseMatrix):
         rows, columns = matrix._layout.coordinates()
@@ -226,7 +230,10 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
             matrix.values,
         )
     xp: Any = np if is_packable(matrix) else jnp
-    if isinstance(matrix, BCOO):
+    if isinstance(matrix, BCOO) and matrix.n_sparse < 2:
+        xp = np if _is_on_host(matrix.indices) else jnp
+        rows, columns, values = _entries_of_blocks(matrix, xp)
+    elif isinstance(matrix, BCOO):
         (rows, columns), values = xp.asarray(matrix.indices).T, matrix.data
     elif isinstance(matrix, BCSR):
         stored = xp.arange(matrix.nse, dtype=matrix.indptr.dtype)
@@ -241,6 +248,18 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
         if min(rows.min(), columns.min()) < 0 or (past_end and not padded):
             raise ValueError(f"matrix has an index outside its shape {matrix.shape}.")
     return rows, columns, values
+
+
+def _entries_of_blocks(matrix: BCOO, xp: Any) -> tuple[Any, Any, Any]:
+    """For a BCOO with batch or dense axes, along which it stores every position."""
+    batch, dense = matrix.n_batch, matrix.n_dense
+    shape = (*matrix.shape[:batch], matrix.nse, *matrix.shape[2 - dense :])
+    positions, indices = np.indices(shape, np.int32, sparse=True), xp.asarray(matrix.indices)
+    stored = [indices[..., axis][(..., *[None] * dense)] for axis in range(matrix.n_sparse)]
+    coordinates = *positions[:batch], *stored, *positions[batch + 1 :]
+    rows, columns = (xp.broadcast_to(x, shape).ravel() for x in coordinates)
+    values = (np if _is_on_host(matrix.data) else jnp).broadcast_to(matrix.data, shape)
+    return rows, columns, values.ravel()
 
 
 def _read(flat: Array, places: Array, padding: int = 0) -> Array:
