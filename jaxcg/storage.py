@@ -21,11 +21,12 @@ from jaxcg.linear.recycled.memory import Memory
 from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
 from jaxcg.operators.sparse import SparseMatrix
-from jaxcg.precond._amg import Level, Multigrid
+from jaxcg.precond._amg import Level, Multigrid, UnsymmetricMultigrid
 from jaxcg.precond._block_jacobi import BlockJacobi
 from jaxcg.precond._fsai import Fsai
 from jaxcg.precond._jacobi import Jacobi
-from jaxcg.precond._nystrom import Nystrom
+from jaxcg.precond._nystrom import Nystrom, ScaledNystrom
+from jaxcg.training.injection import InjectedState
 from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 _PUBLIC = (
@@ -49,10 +50,12 @@ _PRIVATE: dict[str, Any] = {
     "jacobi": Jacobi,
     "nystrom": Nystrom,
     "paired": Paired,
+    "scaled nystrom": ScaledNystrom,
     "scattered": Scattered,
     "slots": Slots,
     "space": Space,
     "spectrum": Spectrum,
+    "unsymmetric amg": UnsymmetricMultigrid,
 }
 _NAMES = {cls: name for name, cls in _PRIVATE.items()}
 
@@ -117,3 +120,4 @@ unpickle.__module__ = "jaxcg"
 sys.modules["jaxcg.linear.memory"] = sys.modules[__package__]  # Its former place.
 for _name, _cls in ({cls.__name__: cls for cls in _PUBLIC} | _PRIVATE).items():
     _register(_name, _cls)
+jax.export.register_namedtuple_serialization(InjectedState, serialized_name="jaxcg.injected state")

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxcg.core import checks, lapack
-from jaxcg.core.dtypes import cast
+from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record, static
 from jaxcg.operators.auto_axes import compiler_sharded
 from jaxcg.operators.products import is_dense
@@ -42,7 +42,7 @@ class BlockJacobi(MatrixPreconditioner):
         return result.ravel()[: self.size]
 
 
-def block_jacobi(A: Any, size: int) -> BlockJacobi:
+def block_jacobi(A: Any, size: int, *, definite: bool = True) -> BlockJacobi:
     """The inverses of the diagonal blocks of A. It may be built under `jit` and `vmap`.
 
     A block that is not positive definite raises an error that names it. Where it is
@@ -51,6 +51,8 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
     Args:
         A: A dense or sparse matrix.
         size: The number of rows in a block. The last block may have fewer.
+        definite: False is for `bicgstab`: each block is inverted as it is, and need only be
+            regular. True inverts its Hermitian part.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> A = jnp.array([[4.0, 1.0, 0.0], [1.0, 3.0, 0.0], [0.0, 0.0, 2.0]])
@@ -59,14 +61,22 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
     """
     total = _common.square_size(A, "block_jacobi")
     width = min(checks.as_count(size, "size", 1), total)
+    checks.check_choice(definite, "definite", (False, True))
     with _common.eagerly(A):
-        inverses, diagonal, failed = _invert(_read_blocks(A, total, width), total)
-    _common.refuse_nonpositive(diagonal, "diagonal entry", "block_jacobi")
+        inverses, diagonal, failed = _invert(_read_blocks(A, total, width), total, definite)
+    if definite:
+        _common.refuse_bad_diagonal(diagonal, "block_jacobi")
     if not checks.is_traced(failed) and np.asarray(failed).any():
         first = int(np.asarray(failed).argmax()) * width
+        needed = "a positive definite A" if definite else "finite and regular blocks"
+        advice = (
+            "For bicgstab, pass definite=False."
+            if definite
+            else "If it has empty rows, build M from a copy of A with ones on their diagonal."
+        )
         raise ValueError(
-            f"block_jacobi needs a positive definite A, but the block of rows {first} to "
-            f"{min(first + width, total) - 1} is not, in {inverses.dtype}."
+            f"block_jacobi needs {needed}, but the block of rows {first} to "
+            f"{min(first + width, total) - 1} is not, in {inverses.dtype}. {advice}"
         )
     return BlockJacobi(inverses, total, inverses.dtype)
 
@@ -88,15 +98,22 @@ def _read_blocks(A: Any, total: int, width: int) -> Array:
     return blocks.at[index].add(jnp.where(inside, values, 0), mode="drop")
 
 
-@functools.partial(jax.jit, static_argnames="total")
-def _invert(blocks: Array, total: int) -> tuple[Array, Array, Array]:
+@functools.partial(jax.jit, static_argnames=("total", "definite"))
+def _invert(blocks: Array, total: int, definite: bool) -> tuple[Array, Array, Array]:
     count, width, _ = blocks.shape
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     padding = jnp.arange(count * width).reshape(count, width, 1) >= total
     blocks = jnp.where(padding, identity, blocks)
-    root = lapack.inverse_cholesky(blocks)
-    inverses = jnp.einsum("kji,kjl->kil", root.conj(), root, precision="highest")
-    failed = ~jnp.isfinite(inverses).all((1, 2))
+    if definite:
+        root = lapack.inverse_cholesky(blocks)
+        inverses = jnp.einsum("kji,kjl->kil", root.conj(), root, precision="highest")
+        failed = ~jnp.isfinite(inverses).all((1, 2))
+    else:
+        inverses = lapack.solve(blocks, identity)
+        # Each of these sums is one without the moduli, whatever the units of rows and columns.
+        # Where its terms cancel to their last digit, the block is singular but for rounding.
+        sums = jnp.sum(abs(inverses) * abs(blocks.mT), axis=2)
+        failed = ~(4 * epsilon(blocks) * sums < 1).all(1)
     # A zero M reads as a bad preconditioner; a NaN in A is left to show as one.
     inverses = jnp.where(failed.any() & jnp.isfinite(blocks).all(), 0, inverses)
     return inverses, jnp.diagonal(blocks, 0, 1, 2).real.ravel()[:total], failed

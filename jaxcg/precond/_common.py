@@ -84,24 +84,46 @@ def stored_dtype(A: Any) -> np.dtype:
     return working_dtype(jax.dtypes.canonicalize_dtype(A.dtype if inexact else float))
 
 
-def refuse_nonpositive(values: Vector, what: str, user: str) -> None:
-    """Raises, naming the first concrete entry that is not a positive number."""
+def _first_unusable(values: Vector, definite: bool) -> tuple[str, Any] | None:
+    """The place and the value of the first concrete entry that cannot be a divisor."""
     for path, x in jax.tree.leaves_with_path(values):
         if checks.is_traced(x) or not getattr(x, "is_fully_addressable", True):
             continue
         x = np.asarray(x)
-        bad = np.argwhere(~((x > 0) & np.isfinite(x)))
+        bad = np.argwhere(~((x > 0 if definite else x != 0) & np.isfinite(x)))
         if len(bad):
-            raise ValueError(
-                f"{user} needs a positive definite A, but {what} {keystr(path)}"
-                f"{bad[0].tolist()} is {x[tuple(bad[0])]:g}."
-            )
+            return f"{keystr(path)}{bad[0].tolist()}", x[tuple(bad[0])]
+    return None
 
 
-def zero_if_any_nonpositive(evidence: Vector, factors: Vector) -> Vector:
+def refuse_bad_pivots(pivots: Array, user: str) -> None:
+    if (bad := _first_unusable(pivots, True)) is not None:
+        raise ValueError(
+            f"{user} needs a positive definite A, but the pivot of row {bad[0]} is {bad[1]:g}."
+        )
+
+
+def refuse_bad_diagonal(diagonal: Vector, user: str, definite: bool = True) -> None:
+    """Raises, naming the first concrete entry that is zero, or if `definite` not positive."""
+    if (bad := _first_unusable(diagonal, definite)) is None:
+        return
+    (place, value), advice = bad, ""
+    if value == 0:
+        advice = (
+            " If that row is empty, as inside an obstacle, and b is zero there, build M from a "
+            "copy of A with ones on the diagonal of such rows, and solve with A itself. For the "
+            "diagonal d of A, that is jacobi(jnp.where(d == 0, 1, d))."
+        )
+    elif np.isfinite(value) and user != "fsai":
+        advice = " For bicgstab, pass definite=False."
+    needed = "a positive definite A" if definite else "a finite diagonal without zeros"
+    raise ValueError(f"{user} needs {needed}, but diagonal entry {place} is {value:g}.{advice}")
+
+
+def zero_if_any_unusable(evidence: Vector, factors: Vector, definite: bool = True) -> Vector:
     """Traced values cannot raise. A zero M makes a solver report `BAD_PRECONDITIONER`."""
-    bad = functools.reduce(jnp.logical_or, (jnp.any(x <= 0) for x in jax.tree.leaves(evidence)))
-    return tree.where(bad, tree.zeros_like(factors), factors)
+    flags = (jnp.any(x <= 0 if definite else x == 0) for x in jax.tree.leaves(evidence))
+    return tree.where(functools.reduce(jnp.logical_or, flags), tree.zeros_like(factors), factors)
 
 
 def as_columns(v: Any, size: int) -> Array:

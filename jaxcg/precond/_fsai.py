@@ -56,7 +56,7 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     size, traced = A.shape[0], checks.is_traced(values)
     places, values = _index_entries(rows, columns, values, size)
     diagonal = values[places.diagonal()].real
-    _common.refuse_nonpositive(diagonal, "diagonal entry", "fsai")
+    _common.refuse_bad_diagonal(diagonal, "fsai")
 
     # Scaled to a unit diagonal, where entries can be compared.
     root = diagonal**-0.5
@@ -66,7 +66,7 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     strength = 1 / (1.0 + abs(stored.row - stored.col)) if traced else abs(values[1:])
     pattern = _choose_pattern(csr_array((strength, stored.coords), stored.shape), power)
     factor, pivots = _solve_rows(pattern, places, values)
-    _common.refuse_nonpositive(pivots, "the pivot of row", "fsai")
+    _common.refuse_bad_pivots(pivots, "fsai")
     if not traced:
         # Small entries cost as much as large ones. Without them the rest are found anew.
         own = np.repeat(factor[pattern.indptr[1:] - 1].real, np.diff(pattern.indptr))
@@ -81,7 +81,7 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     if not traced:
         lower.data = factor
         return Fsai(sparse(lower), sparse(lower.conj().T), size, dtype)
-    factor = _common.zero_if_any_nonpositive((diagonal, pivots), factor)
+    factor = _common.zero_if_any_unusable((diagonal, pivots), factor)
     packed = sparse(lower).with_values(factor), sparse(lower.T).with_values(factor.conj())
     return Fsai(*packed, size, dtype)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import keystr
 
 from jaxcg.core import checks, tree
-from jaxcg.core.dtypes import cast, cast_like
+from jaxcg.core.dtypes import cast, cast_like, complex_dtype, is_complex
 from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
@@ -37,11 +37,16 @@ class Jacobi(Preconditioner, HasSquareRoot):
             inverse = jnp.expand_dims(inverse, tuple(range(1, v.ndim)))
         else:
             checks.check_like(v, "v", inverse, "the diagonal of M")
-        return tree.multiply(inverse, v)
+        return tree.multiply(inverse, jax.tree.map(_complex_if, inverse, v))
 
     def _square_root(self, like: Vector, space: Space) -> SquareRoot:
         diagonal = self(jax.tree.map(jnp.ones_like, like))
-        return SquareRoot(jax.tree.map(lambda x: jnp.sqrt(x.real), diagonal), space)
+        # A negative entry becomes a zero, for which `logdet` reports a bad preconditioner.
+        return SquareRoot(jax.tree.map(lambda x: jnp.sqrt(jnp.maximum(x.real, 0)), diagonal), space)
+
+
+def _complex_if(weights: Array, x: Array) -> Array:
+    return cast(x, complex_dtype(x.dtype)) if is_complex(weights) else x
 
 
 def jacobi(
@@ -51,6 +56,7 @@ def jacobi(
     key: Array | None = None,
     probes: int = 64,
     axis_name: Hashable | None = None,
+    definite: bool = True,
 ) -> Jacobi:
     """The inverse of the diagonal of A. It may be built under `jit`, `vmap` and `grad`.
 
@@ -64,26 +70,32 @@ def jacobi(
         key: For a function, the PRNG key of the probes; a fixed one by default.
         probes: For a function, how many products to spend on the estimate.
         axis_name: For a function, the `shard_map` axes over which vectors are split.
+        definite: False is for `bicgstab`: the entries may be negative or complex, but not zero.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> jaxcg.precond.jacobi(jnp.array([[4.0, 1.0], [1.0, 2.0]]))(jnp.ones(2)).tolist()
     [0.25, 0.5]
     """
+    checks.check_choice(definite, "definite", (False, True))
     if is_matrix(A) or not (callable(A) or hasattr(A, "__matmul__")):
         with _common.eagerly(A):
-            return _inverted(_read_diagonal(A))
+            return _inverted(_read_diagonal(A), definite)
     if like is None:
         raise TypeError("A is a function, so jacobi needs `like`, a vector that A takes.")
     probes = checks.as_count(probes, "probes", 8)
     operands = stage_operands({"A": A}, checks.as_vector(like, "like"), b_name="like")
     product, like = lax.stop_gradient((operands.products["A"], operands.b))
     key = jax.random.key(0) if key is None else key
-    return _inverted(_estimate_diagonal(product, like, key, probes, Space.over(axis_name)))
+    space = Space.over(axis_name)
+    return _inverted(_estimate_diagonal(product, like, key, probes, space, definite), definite)
 
 
-def _inverted(diagonal: Vector) -> Jacobi:
-    _common.refuse_nonpositive(diagonal, "diagonal entry", "jacobi")
-    return Jacobi(_common.zero_if_any_nonpositive(diagonal, jax.tree.map(jnp.reciprocal, diagonal)))
+def _inverted(diagonal: Vector, definite: bool) -> Jacobi:
+    if definite:
+        diagonal = jax.tree.map(jnp.real, diagonal)
+    _common.refuse_bad_diagonal(diagonal, "jacobi", definite)
+    inverse = jax.tree.map(jnp.reciprocal, diagonal)
+    return Jacobi(_common.zero_if_any_unusable(diagonal, inverse, definite))
 
 
 def _read_diagonal(A: Any) -> Vector:
@@ -91,19 +103,21 @@ def _read_diagonal(A: Any) -> Vector:
         if isinstance(A, list) and any(isinstance(row, list) for row in A):
             raise TypeError("A is a nested list. Pass a matrix as an array.")
         given = checks.as_vector(A, "A")
-        return jax.tree.map_with_path(lambda path, x: fixed(x, "A" + keystr(path)).real, given)
+        return jax.tree.map_with_path(lambda path, x: fixed(x, "A" + keystr(path)), given)
     size = _common.square_size(A, "jacobi")
     if isinstance(A, np.ndarray):
-        return fixed(np.asarray(A).diagonal()).real
+        return fixed(np.asarray(A).diagonal())
     if is_dense(A):
         # A masked sum, since indexing would gather a sharded matrix.
-        return jnp.sum(jnp.where(jnp.eye(size, dtype=bool), fixed(A).real, 0), axis=1)
+        return jnp.sum(jnp.where(jnp.eye(size, dtype=bool), fixed(A), 0), axis=1)
     rows, columns, values = entries(A)
-    return jax.ops.segment_sum(jnp.where(rows == columns, fixed(values).real, 0), rows, size)
+    return jax.ops.segment_sum(jnp.where(rows == columns, fixed(values), 0), rows, size)
 
 
-@functools.partial(jax.jit, static_argnames=("probes", "space"))
-def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: Space) -> Vector:
+@functools.partial(jax.jit, static_argnames=("probes", "space", "definite"))
+def _estimate_diagonal(
+    A: Staged, like: Vector, key: Array, probes: int, space: Space, definite: bool
+) -> Vector:
     """For random signs z, the mean of z * A z is the diagonal.
 
     Its noise is the rest of the row, which swamps a small entry beside large ones. So
@@ -112,6 +126,7 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
     ends = np.array([probes // 8, probes // 4, probes // 2, probes], np.int32)
     zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), like)
     ones = jax.tree.map(jnp.ones_like, zeros)
+    no_mean = zeros if definite else tree.zeros_like(like)
 
     def inverse_root(diagonal: Vector) -> Vector:
         return jax.tree.map(lambda d: lax.rsqrt(jnp.where(d > 0, d, 1)), diagonal)
@@ -125,9 +140,9 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
             number, signed, absolute = sums
             z = random_like(jax.random.fold_in(key, number), like, space.axes)
             z = cast_like(jax.tree.map(lambda x: jnp.where(x.real < 0, -1, 1), z), like)
-            sample = jax.tree.map(
-                lambda z, y, s: (z * y).real / s, z, A(tree.multiply(root, z)), root
-            )
+            image = tree.multiply(z, A(tree.multiply(root, z)))
+            image = jax.tree.map(jnp.real, image) if definite else image
+            sample = jax.tree.map(lambda y, s: y / cast(s, y.dtype), image, root)
             size = jax.tree.map(jnp.abs, sample)
             share = 1 / count
             return (
@@ -136,13 +151,17 @@ def _estimate_diagonal(A: Staged, like: Vector, key: Array, probes: int, space: 
                 tree.add_scaled(absolute, share, size),
             )
 
-        _, mean, size = while_loop(lambda s: s[0] < last, probe, (first, zeros, zeros))
+        _, mean, size = while_loop(lambda s: s[0] < last, probe, (first, no_mean, zeros))
         # An entry lost in the noise is taken to be as large as the noise.
-        diagonal = jax.tree.map(jnp.maximum, mean, tree.scale(lax.rsqrt(count), size))
+        found = mean if definite else jax.tree.map(jnp.abs, mean)
+        diagonal = jax.tree.map(jnp.maximum, found, tree.scale(lax.rsqrt(count), size))
         return index + 1, last, diagonal, mean
 
-    start = jnp.int32(0), jnp.int32(0), ones, zeros
+    start = jnp.int32(0), jnp.int32(0), ones, no_mean
     _, _, diagonal, mean = while_loop(lambda s: s[0] < len(ends), one_round, start)
+    if not definite:
+        signs = jax.tree.map(lambda m: jnp.where(m == 0, 1, jnp.sign(m)), mean)
+        return tree.multiply(diagonal, signs)
 
     # A negative mean may be noise. One more product, on the worst entries, settles it.
     doubt = jax.tree.map(lambda m, d: jnp.where(m < 0, -m / d, 0), mean, diagonal)

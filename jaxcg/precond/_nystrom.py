@@ -1,24 +1,27 @@
 """`jaxcg.precond.nystrom`."""
 
+import dataclasses
 import functools
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.tree_util import keystr
 
 from jaxcg.core import checks, lapack, scaling, stacks, tree
 from jaxcg.core.dtypes import cast, cast_like, epsilon, is_complex, scalar_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged
+from jaxcg.core.staging import Staged, stage
 from jaxcg.linear.determinant.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import conform, is_matrix, stage_operands
 from jaxcg.precond import _common
 from jaxcg.precond._common import Preconditioner
+from jaxcg.precond._jacobi import Jacobi
 
 _NOISE = 4  # Eigenvalues of a Gram matrix below this many epsilons of the largest are rounding.
 
@@ -72,16 +75,31 @@ class Nystrom(Preconditioner, HasSquareRoot):
         return SquareRoot(diagonal, space, vectors, damping)
 
 
+@record
+class ScaledNystrom(Preconditioner, HasSquareRoot):
+    """For K + diag(shift): W `inner` W, where W diag(shift) W is a multiple of the identity."""
+
+    inner: Nystrom  # Of W K W.
+    weights: Jacobi  # W
+
+    def __call__(self, v: Vector) -> Vector:
+        return self.weights(self.inner(self.weights(v)))
+
+    def _square_root(self, like: Vector, space: Space) -> SquareRoot:
+        root = self.inner._square_root(like, space)
+        return dataclasses.replace(root, diagonal=self.weights(root.diagonal))
+
+
 def nystrom(
     K: Any,
     like: Vector,
     *,
     rank: int,
-    shift: ArrayLike,
+    shift: Vector,
     key: Array,
     axis_name: Hashable | None = None,
-) -> Nystrom:
-    """A preconditioner for K + shift I, from a randomised low-rank sketch of K.
+) -> Nystrom | ScaledNystrom:
+    """A preconditioner for K + diag(shift), from a randomised low-rank sketch of K.
 
     It suits kernel and curvature matrices, whose eigenvalues fall quickly. It costs one
     batch of `rank` products and as many vectors, and may be built under `jit` and `grad`.
@@ -90,7 +108,8 @@ def nystrom(
         K: A positive semidefinite function or matrix, without the shift.
         like: A vector of the kind that K takes.
         rank: The size of the sketch; at best, the number of eigenvalues above `shift`.
-        shift: The multiple of the identity. It may be traced.
+        shift: One number, or a vector like `like` with one for each entry, such as the noise
+            of each point. It may be traced.
         key: A PRNG key.
         axis_name: The `shard_map` axis, or axes, over which vectors are split.
 
@@ -108,10 +127,49 @@ def nystrom(
     if is_matrix(K) and getattr(like, "ndim", None) == 2:
         like = like[:, 0]  # A matrix treats all columns alike.
     rank = min(checks.as_count(rank, "rank", 1), space.size(like))
-    shift = checks.as_tolerance(shift, "shift", scalar_dtype(like))
+    is_number = jax.tree_util.all_leaves([shift]) and not np.ndim(shift)
+    if is_number or shift is None:
+        shift, sketch = checks.as_tolerance(shift, "shift", scalar_dtype(like)), _sketch
+    else:
+        shift, sketch = _as_shifts(shift, like), _scaled_sketch
     operands = stage_operands({"K": K}, like, b_name="like")
     inputs = lax.stop_gradient((operands.products["K"], operands.b, shift))
-    return _sketch(*inputs, key, rank, space, is_matrix(K))
+    return sketch(*inputs, key, rank, space, is_matrix(K))
+
+
+def _as_shifts(shift: Vector, like: Vector) -> Vector:
+    for path, x in jax.tree.leaves_with_path(shift):
+        name = "shift" + keystr(path)
+        if is_complex(checks.as_inexact(x, name)):
+            raise TypeError(f"{name} must be real.")
+        if not checks.is_traced(x) and getattr(x, "is_fully_addressable", True):
+            x = np.asarray(x)
+            if len(bad := np.argwhere(~((x >= 0) & np.isfinite(x)))):
+                raise ValueError(
+                    f"{name}{bad[0].tolist()} must be finite and zero or more, "
+                    f"got {x[tuple(bad[0])]}."
+                )
+    shift = checks.as_vector(shift, "shift")
+    checks.check_like(shift, "shift", like, "like")
+    return jax.tree.map(lambda x: cast(x, scalar_dtype(like)), shift)
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "space", "complex_linear"))
+def _scaled_sketch(
+    K: Staged,
+    like: Vector,
+    shift: Vector,
+    key: Array,
+    rank: int,
+    space: Space,
+    complex_linear: bool,
+) -> ScaledNystrom:
+    """W takes every shift to the least positive one, as which a shift of zero counts too."""
+    largest = space.max_abs(jax.tree.map(lambda s: jnp.where(s > 0, 1 / s, 0), shift))
+    least = jnp.where(largest > 0, 1 / largest, 0)
+    W = Jacobi(jax.tree.map(lambda s: jnp.where(s <= least, 1, jnp.sqrt(least / s)), shift))
+    scaled = stage(lambda v: W(K(W(v))), like)
+    return ScaledNystrom(_sketch(scaled, like, least, key, rank, space, complex_linear), W)
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "space", "complex_linear"))

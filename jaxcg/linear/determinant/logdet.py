@@ -90,7 +90,7 @@ def logdet(
     if M is not None:
         S, unscaled = lax.stop_gradient(M)._square_root(like, space), product
         log_M, basis = analysed(S, variance(like))
-        product = lambda v: S(unscaled(S(v)))  # noqa: E731
+        product = lambda v: S.transposed(unscaled(S(v)))  # noqa: E731
 
     keywords = Keywords(
         name="jaxcg.logdet",

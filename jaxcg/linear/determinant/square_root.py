@@ -1,4 +1,4 @@
-"""A preconditioner as M = S S, so that log det A = log det (S A S) - log det M."""
+"""A preconditioner as M = S S^T, so that log det A = log det (S^T A S) - log det M."""
 
 import functools
 
@@ -23,7 +23,7 @@ def variance(like: Vector) -> float:
 
 @record
 class SquareRoot:
-    """S = D (I - U diag(damping) U^T), with real coefficients. With a U, D is a multiple of I."""
+    """S = D (I - U diag(damping) U^T), with real coefficients and a diagonal D."""
 
     diagonal: Vector
     space: Space = static()
@@ -31,10 +31,16 @@ class SquareRoot:
     damping: Array | None = None
 
     def __call__(self, v: Vector) -> Vector:
-        if self.damping is not None:
-            weights = self.damping * self.space.project(self.vectors, v)
-            v = tree.subtract(v, stacks.combine(weights, self.vectors))
-        return tree.multiply(self.diagonal, v)
+        return tree.multiply(self.diagonal, self._damped(v))
+
+    def transposed(self, v: Vector) -> Vector:
+        return self._damped(tree.multiply(self.diagonal, v))
+
+    def _damped(self, v: Vector) -> Vector:
+        if self.damping is None:
+            return v
+        weights = self.damping * self.space.project(self.vectors, v)
+        return tree.subtract(v, stacks.combine(weights, self.vectors))
 
 
 class HasSquareRoot:
@@ -47,7 +53,7 @@ class HasSquareRoot:
 
 @functools.partial(jax.jit, static_argnames="variance")
 def analysed(S: SquareRoot, variance: float) -> tuple[Array, Vector]:
-    """log det (S S), and an orthonormal basis for U, some of whose rows may be zero."""
+    """log det (S S^T), and an orthonormal basis for U, some of whose rows may be zero."""
     logs = jax.tree.map(jnp.log, S.diagonal)
     half = S.space.inner(jax.tree.map(jnp.ones_like, logs), logs)
     if S.damping is None:

@@ -110,7 +110,9 @@ class PreconditionedBiconjugate(NamedTuple):
         checked = limits.first
         if self.M is not None:
             # M is not applied to the true residual, so a NaN in it would pass for a breakdown.
-            checked += 0 * self.space.inner(self.probe, M(self.probe))
+            # So would a zero M, which is how a preconditioner refuses traced values.
+            image = M(self.probe)
+            checked *= lax.sign(self.space.inner(image, image))
         standing = first_standing(limits, checked, lax.sqrt(limits.first), iterations)
         first = _State(
             standing=standing,
