@@ -35,7 +35,7 @@ def batch(solve: Callable[..., Any], A: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def gradient(solve: Callable[..., Any], b: jax.Array) -> jax.Array:
-    return jax.grad(lambda b: jnp.sum(solve(lambda u: -harness.poisson_stencil(u), b)[0] ** 2))(b)
+    return jax.grad(lambda b: jnp.sum(solve(harness.poisson_stencil, b)[0] ** 2))(b)
 
 
 def fisher(solve: Callable[..., Any], X: jax.Array, layer: Any) -> Any:
@@ -62,7 +62,7 @@ def cases(dtype: type) -> Iterator[Case]:
 
     for side in (32, 128, 384):
         b = (draw(side, side),)
-        yield "cg", f"-Laplacian, {side}^2", on_grid(lambda u: -harness.poisson_stencil(u)), b
+        yield "cg", f"Poisson, {side}^2", on_grid(harness.poisson_stencil), b
         yield "bicgstab", f"flow, {side}^2", on_grid(lambda u: flow_stencil(u) + 0.05 * u), b
     yield "cg", "10 steps, 384^2", on_grid(harness.poisson_stencil, maxiter=10), b
     yield "bicgstab", "10 steps, 384^2", on_grid(flow_stencil, maxiter=10), b

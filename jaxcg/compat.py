@@ -6,7 +6,7 @@ and M, and give the last iterate at `maxiter`. They have the derivatives of `jax
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ from jaxcg.core.records import Vector, record
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.snapshots import runs_now
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status, is_status
+from jaxcg.core.status import Status
 from jaxcg.linear.bicgstab import _BicgstabSolver
-from jaxcg.linear.engine.cycle import CycleEnd, Method
+from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.fallback import Remedy, solve_with_fallback
 from jaxcg.linear.engine.hooks import Extension
 from jaxcg.linear.engine.least_squares import Result
@@ -136,14 +136,15 @@ def _solve(
         derivative.extending(setup.derivative),
     )
     x, _ = implicit_solve(setup.A, setup.operands.b, *solvers)
-    return _typed_as_by_jax(setup.operands.narrow(x), A, b, can_stay_weak=name == "bicgstab")
+    can_stay_weak = name == "bicgstab" or jax.__version_info__ >= (0, 12)
+    return _typed_as_by_jax(setup.operands.narrow(x), A, b, can_stay_weak)
 
 
 def _typed_as_by_jax(x: Vector, A: Any, b: Vector, can_stay_weak: bool) -> Vector:
     """Where b is weakly typed, as a Python number is, x takes the dtype that A gives it.
 
-    Under `jit` JAX leaves such an x weak. Outside, only its `bicgstab` does, and only if nothing
-    in the system has a strong type.
+    Under `jit` JAX leaves such an x weak. Outside it does so only if nothing in the system has
+    a strong type, and in `cg` only from jax 0.12 on.
     """
     if not any(map(_is_weak, jax.tree.leaves(b))):
         return x
@@ -218,26 +219,11 @@ class _AnySignCg(Solver):
         return solve_with_fallback(system, M, stopping, attempt, hermitian, deferred, remedy)
 
 
-class _EndingOnLastIterate(NamedTuple):
-    """At the limit it hides that A seems singular, for which the iterate would be discarded."""
-
-    inner: Method
-
-    @property
-    def extensions(self) -> Sequence[Any]:
-        return self.inner.extensions
-
-    def cycle(self, *arguments: Any) -> CycleEnd:
-        end = self.inner.cycle(*arguments)
-        spent, trend = is_status(end.report.status, Status.MAX_ITERATIONS), end.report.trend
-        trend = trend._replace(shortest=jnp.where(spent, jnp.inf, trend.shortest))
-        return end._replace(report=end.report._replace(trend=trend))
-
-
 @record
 class _ForwardCg(_RelativeResidual, _AnySignCg):
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        return _EndingOnLastIterate(super().method(system, M, extensions))
+        method: Any = super().method(system, M, extensions)
+        return method._replace(persists=True)
 
 
 @record

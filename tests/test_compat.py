@@ -64,14 +64,17 @@ def test_drawn_calls_give_the_results_of_jax(name, seed):
         return getattr(module, name)(A, b, x0, M=M, **limits)
 
     for draw in range(24):
-        A, b = with_spectrum(rng.choice([-1, 1]) * rng.uniform(1, 4, N), rng, dtype)
-        M, x0 = with_spectrum(rng.choice([-1, 1]) * rng.uniform(1, 2, N), rng, dtype)
+        A, b = with_spectrum(rng.uniform(1, 4, N), rng, dtype)
+        M, x0 = with_spectrum(rng.uniform(1, 2, N), rng, dtype)
         if name == "bicgstab":
             A, M = A + np.triu(A, 1) / 2, M + np.tril(M, -1) / 2
         tol, atol = rng.permutation([0, 1]) * float(eps) ** rng.choice([0.4, 0.6])
         maxiter = (0, 1, 2, 3, 240, 240)[draw % 6]
-        arguments = A, b, x0, M, {"tol": tol, "atol": atol, "maxiter": maxiter}
-        found, expected = solve(compat, *arguments), solve(theirs, *arguments)
+        limits = {"tol": tol, "atol": atol, "maxiter": maxiter}
+        # These signs change no iterate. JAX's cg is spared them, as from 0.12 on it would stop.
+        sign, M_sign = rng.choice([-1, 1], 2).tolist()
+        found = solve(compat, sign * A, sign * b, x0, M_sign * M, limits)
+        expected = solve(theirs, A, b, x0, M, limits)
         assert jax.tree.map(jax.typeof, found) == jax.tree.map(jax.typeof, expected)
         # Either may stop anywhere within the tolerance.
         allowed = 2000 * eps if maxiter < 240 else 100 * max(tol, atol)

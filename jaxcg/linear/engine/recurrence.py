@@ -44,6 +44,7 @@ class ConjugateGradients(NamedTuple):
     flexible: bool = False  # M may change from call to call.
     preconditioned_norm: bool = False  # The system is a `PreconditionedNorm`.
     any_sign: bool = False  # p.Ap and r.Mr may be negative. Only a zero is a breakdown.
+    persists: bool = False  # It goes on, and keeps its iterate, although A seems singular.
 
     def cycle(
         self,
@@ -71,7 +72,7 @@ class ConjugateGradients(NamedTuple):
             rr, rho = sums[0], sums[-1]
             scalars = step._replace(p=None, Ap=None)
             coefficients, report = _advance(
-                s.coefficients, s.report, s.limits, scalars, rr, rho, self.any_sign
+                s.coefficients, s.report, s.limits, scalars, rr, rho, self.any_sign, self.persists
             )
             if self.flexible and z is not None:
                 # Polak and Ribiere's beta keeps the next direction conjugate to this one.
@@ -183,15 +184,25 @@ def _step_length(
     return slope, lax.select(moves, slope / curvature, lax.full_like(slope, 0)), outcome
 
 
-@jax.jit(static_argnames="any_sign")
+@jax.jit(static_argnames=("any_sign", "persists"))
 def _advance(
-    c: Coefficients, last: Report, limits: Limits, step: Step, rr: Array, rho: Array, any_sign: bool
+    c: Coefficients,
+    last: Report,
+    limits: Limits,
+    step: Step,
+    rr: Array,
+    rho: Array,
+    any_sign: bool,
+    persists: bool,
 ) -> tuple[Coefficients, Report]:
     """beta, and whether to go on."""
     beta = rho / c.rho
     rescale = scaling.power_of_two(-(scaling.exponent(step.curvature) >> 1), rho.dtype)
     iterations = last.iterations + cast(step.moves, last.iterations.dtype)
-    trend = last.trend.after(_as_judged(step.alpha, any_sign), rescale, last.rr, rr)
+    if persists:
+        trend = last.trend._replace(least=lax.min(last.trend.least, rr))
+    else:
+        trend = last.trend.after(_as_judged(step.alpha, any_sign), rescale, last.rr, rr)
     status = first_status(
         (last.status != RUNNING, last.status),
         (step.status != RUNNING, step.status),
