@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxcg.core.sharding import axes_of, vary
@@ -29,7 +29,7 @@ Function = Callable[..., tuple[Array, ...]]
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """As `jnp.linalg.eigh`. Only `solve` has a derivative."""
+    """As `jnp.linalg.eigh`."""
     values, vectors = _in_pieces(_eigh, matrix)
     return values, vectors
 
@@ -188,6 +188,12 @@ def _batch(axis: Any, matrices: Sequence[Array], dims: Sequence[Any], *, functio
     return results, [0 if mapped else None] * len(results)
 
 
+def _jvp(matrices: Sequence[Array], tangents: Sequence[Any], *, function: Function) -> Any:
+    """JAX's own, all at once. The solvers differentiate only `solve`, which has a better rule."""
+    whole = functools.partial(_all_at_once, function=function)
+    return jax.jvp(whole, tuple(matrices), tuple(map(ad.instantiate_zeros, tangents)))
+
+
 _lapack = Primitive("jaxcg_lapack")
 _lapack.multiple_results = True
 _lapack.def_impl(_evaluate)
@@ -195,3 +201,4 @@ _lapack.def_abstract_eval(_abstract)
 mlir.register_lowering(_lapack, mlir.lower_fun(_all_at_once))
 mlir.register_lowering(_lapack, _lower_on_cpu, platform="cpu")
 batching.fancy_primitive_batchers[_lapack] = _batch
+ad.primitive_jvps[_lapack] = _jvp

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxcg.core import lapack
-from tests.problems import ROOT, assert_close
+from tests.problems import A2, ROOT, assert_close
 
 
 @pytest.mark.slow
@@ -31,3 +31,10 @@ def test_batches_that_neither_pieces_nor_devices_divide(shape):
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
     for placed in (A, jax.device_put(A, jax.NamedSharding(mesh, jax.P()))):
         assert_close(jax.vmap(lapack.solve, (0, None))(placed, b), np.linalg.solve(A, b))
+
+
+def test_derivatives():
+    def functions(s):
+        return lapack.log_abs_determinant(s * A2), lapack.solve(s * A2, np.eye(2), definite=True)
+
+    assert_close(jax.jacrev(functions)(1.0), (2, -np.linalg.inv(A2)))
