@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxcg.core import scaling, tree
+from jaxcg.core import broadcasts, scaling, tree
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured
 from jaxcg.linear.engine.balanced import Balanced
@@ -37,12 +37,13 @@ class NormalEquations(System):
         self.image = self.space.measure(self.A(self.probe))
         self.power = -self.image.exponent
         self.B, self.BH = Balanced(self.A, self.power), Balanced(self.AH, self.power)
-        self.reference = self._normal(self.data.reference)
+        b = self.data.reference
+        self.reference = self._normal(b._replace(scaled=broadcasts.hidden(b.scaled)))
         self.first = self.zero, self.reference
         if self.x0 is not None:
             # For A^H b = 0 an answer is zero. A product, so that a NaN in x0 still shows.
             is_zero = self.reference.square == 0
-            x = self.admissible(tree.scale(~is_zero | self.keeps_start, self.x0))
+            x = self.admissible(broadcasts.hidden(tree.scale(~is_zero | self.keeps_start, self.x0)))
             self.first = x, self.residual(x, self.reference.exponent)
             self.reference = tree.where(is_zero, self.first[1], self.reference)
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxcg.core import scaling, tree
+from jaxcg.core import broadcasts, scaling, tree
 from jaxcg.core.dtypes import round_to
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured, Space
@@ -54,7 +54,7 @@ class System:
         if x0 is None:
             return tree.zeros_like(self.b), self.reference
         # For b = 0 the answer is zero. A product, so that a NaN in x0 still shows.
-        x = self.admissible(tree.scale(self.reference.square != 0, x0))
+        x = self.admissible(broadcasts.hidden(tree.scale(self.reference.square != 0, x0)))
         return x, self.residual(x, self.reference.exponent)
 
     def residual(self, x: Vector, exponent: Array) -> Measured:
