@@ -16,7 +16,7 @@ from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
-from jaxcg.linear.engine.balanced import balance
+from jaxcg.linear.engine.balanced import balance, stored
 from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.fallback import (
     solve_unsymmetric,
@@ -106,7 +106,8 @@ class _BicgstabSolver(Solver):
 
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
         space, options = system.space, self.options
-        probe = noise_like(system.b, space.axes, 0)
+        # Stored, or XLA would draw it again for each term of a stencil.
+        probe = stored(noise_like(system.b, space.axes, 0), system.reference.scaled)
         A, M = balance(system.A, M, probe, space)
         linear: Array | bool = all(map(is_complex, jax.tree.leaves(probe)))
         if linear and not options.complex_linear:
