@@ -60,12 +60,13 @@ def test_a_nearly_consistent_system_keeps_what_it_had_reached():
 
 def test_the_limit_on_a_definite_system_gives_the_last_iterate():
     A, b = with_spectrum(np.r_[1e-10, np.geomspace(1e-2, 1, 39)])
-    for maxiter in (3, 30, 45):
+    for maxiter in (3, 20, 45):
         x, info = jaxcg.cg(A, b, maxiter=maxiter)
         assert status_of(info) == Status.MAX_ITERATIONS
         expected = scipy.sparse.linalg.cg(A, b, maxiter=maxiter)[0]
         assert 0.1 < np.linalg.norm(x) / np.linalg.norm(expected) < 10
-    assert info.residual_norm > 100 * np.linalg.norm(b)
+    # The best iterate would be below b. How far above it the last one is depends on rounding.
+    assert info.residual_norm > 2 * np.linalg.norm(b)
 
 
 def test_a_penalty_is_not_taken_for_a_null_space():

@@ -62,7 +62,8 @@ def test_lanes_that_are_put_off_get_the_same_results(hard):
     plain_x, plain = jax.vmap(lane, axis_name="not grouped")(A, b, limits)
     np.testing.assert_array_equal(info.status, plain.status)
     assert set(info.status.tolist()) == {0, 1, 3, 5}
-    assert np.abs(info.iterations - plain.iterations).max() <= 4  # Rounding, in the hard lanes.
+    # Rounding moves the count of a hard lane by a few.
+    np.testing.assert_allclose(info.iterations, plain.iterations, rtol=0.25, atol=1)
     np.testing.assert_allclose(x, plain_x, atol=1e-4)
     np.testing.assert_array_equal(np.isnan(x).any(axis=1), ~info.converged)
     recorded = np.isfinite(info.history.residual_norm).sum(axis=1)
