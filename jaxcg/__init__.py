@@ -2,7 +2,7 @@
 
 import importlib as _importlib
 
-from jaxcg import precond
+from jaxcg import compat, precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
 from jaxcg.linear.bicgstab import bicgstab
@@ -45,6 +45,7 @@ __all__ = [
     "block_cg",
     "cg",
     "cgls",
+    "compat",
     "conjugate_basis",
     "conjugate_directions",
     "empty_memory",

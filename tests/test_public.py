@@ -23,7 +23,12 @@ def signature(name, function):
 
 def surface():
     lines = []
-    for prefix, module in (("", jaxcg), ("precond.", jaxcg.precond), ("plot.", jaxcg.plot)):
+    for prefix, module in (
+        ("", jaxcg),
+        ("precond.", jaxcg.precond),
+        ("plot.", jaxcg.plot),
+        ("compat.", jaxcg.compat),
+    ):
         public = ((name, getattr(module, name)) for name in module.__all__)
         lines += [signature(prefix + name, x) for name, x in public if inspect.isfunction(x)]
     return [*lines, signature("ProgressBar", jaxcg.ProgressBar), signature("interop.lineax.CG", CG)]
@@ -56,7 +61,7 @@ def test_types_keep_their_fields():
     }
     assert {name: fields(getattr(jaxcg, name)) for name in expected} == expected
     others = {name for name in jaxcg.__all__ if not inspect.isfunction(getattr(jaxcg, name))}
-    assert others == {*expected, "ProgressBar", "SparseMatrix", "Status", "precond"}
+    assert others == {*expected, "ProgressBar", "SparseMatrix", "Status", "compat", "precond"}
     assert " ".join(jaxcg.Status(code).name for code in range(len(jaxcg.Status))) == (
         "CONVERGED MAX_ITERATIONS STAGNATED NONPOSITIVE_CURVATURE BAD_PRECONDITIONER "
         "NONFINITE BOUNDARY LINE_SEARCH_FAILED INFEASIBLE"

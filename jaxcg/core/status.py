@@ -41,8 +41,9 @@ _ADVICE = {
         "give cg its nullspace, use cgls, or add a multiple of the identity."
     ),
     Status.BAD_PRECONDITIONER: (
-        "the preconditioner M is not positive definite. Check it, leave it out, or use bicgstab, "
-        "which takes any M."
+        "the preconditioner M is zero or not positive definite. Check it, leave it out, or use "
+        "bicgstab, which takes any regular M. For that, build one from jaxcg.precond with "
+        "definite=False. A zero on the diagonal of A, as in an obstacle, needs a one in its place."
     ),
     Status.NONFINITE: "an input, or a value computed from one, is NaN or infinite.",
     Status.BOUNDARY: "the step reached the trust radius.",
