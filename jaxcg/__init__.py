@@ -18,6 +18,7 @@ from jaxcg.linear.recycled.memory import Memory, empty_memory
 from jaxcg.linear.recycled.recycled_cg import recycled_cg
 from jaxcg.linear.spectrum import spectrum
 from jaxcg.linear.truncated.truncated_cg import truncated_cg
+from jaxcg.minimize.gauss_newton.covariance import covariance
 from jaxcg.minimize.gauss_newton.gauss_newton_cg import gauss_newton_cg
 from jaxcg.minimize.newton.newton_cg import newton_cg
 from jaxcg.minimize.nonlinear.nonlinear_cg import nonlinear_cg
@@ -48,6 +49,7 @@ __all__ = [
     "compat",
     "conjugate_basis",
     "conjugate_directions",
+    "covariance",
     "empty_memory",
     "gauss_newton_cg",
     "hessian_free",

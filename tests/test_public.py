@@ -64,7 +64,7 @@ def test_types_keep_their_fields():
     assert others == {*expected, "ProgressBar", "SparseMatrix", "Status", "compat", "precond"}
     assert " ".join(jaxcg.Status(code).name for code in range(len(jaxcg.Status))) == (
         "CONVERGED MAX_ITERATIONS STAGNATED NONPOSITIVE_CURVATURE BAD_PRECONDITIONER "
-        "NONFINITE BOUNDARY LINE_SEARCH_FAILED INFEASIBLE"
+        "NONFINITE BOUNDARY LINE_SEARCH_FAILED INFEASIBLE STOPPED"
     )
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert jaxcg.__version__ == project["version"]

@@ -9,7 +9,7 @@ import jax
 from jax import lax
 
 from jaxcg.core.checks import is_traced
-from jaxcg.core.host import Callback
+from jaxcg.core.host import Callback, call_back
 from jaxcg.core.info import Info, Progress
 from jaxcg.core.loops import any_lane
 from jaxcg.core.snapshots import runs_now
@@ -77,7 +77,7 @@ def _call_until_error(callback: Callback, errors: list[Exception], progress: Pro
     """Keeps an error for later, since the other devices would wait for one that raised."""
     try:
         if not errors:
-            callback(progress)
+            call_back(callback, progress)
     except Exception as error:
         errors.append(error)
 

@@ -30,6 +30,17 @@ class Occasional:
         self.callback(progress)
 
 
+def call_back(callback: Callback, progress: Progress) -> None:
+    try:
+        callback(progress)
+    except StopIteration as error:  # SciPy's way to end a minimisation.
+        raise RuntimeError(
+            "A callback cannot end a solve by raising StopIteration, since it runs on the host. "
+            "Give a minimiser a traced test instead, as in stop=lambda p: p.value < 0.1. "
+            "For a linear solver set maxiter, rtol or atol."
+        ) from error
+
+
 def report(
     callback: Callback, active: Array, iteration: Array, x: Vector, **figures: Array
 ) -> None:
@@ -40,7 +51,7 @@ def report(
         for lane in map(tuple, np.argwhere(active).tolist()):
             own_x = jax.tree.map(lambda leaf: leaf[lane], x)  # noqa: B023
             own = {name: float(figure[lane]) for name, figure in figures.items()}
-            callback(Progress(int(iteration[lane]), lane, own_x, **own))
+            call_back(callback, Progress(int(iteration[lane]), lane, own_x, **own))
 
     # JAX's own rule would put one call for each lane into the program.
     @custom_vmap

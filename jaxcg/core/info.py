@@ -29,12 +29,12 @@ class History:
 
 @dataclasses.dataclass(frozen=True)
 class Progress:
-    """What `callback` receives on the host after each iteration."""
+    """What `callback` receives on the host after each iteration, and `stop` as traced arrays."""
 
     iteration: int
-    lane: tuple[int, ...]  # The index under `vmap`; empty without it.
+    lane: tuple[int, ...]  # The index under `vmap`; empty without it, and for `stop`.
     x: Vector
-    tolerance: float  # What `residual_norm` or `grad_norm` has to reach.
+    tolerance: float  # What `residual_norm` or `grad_norm` has to reach, if only by estimate.
     residual_norm: float | None = None
     value: float | None = None
     grad_norm: float | None = None

@@ -76,7 +76,7 @@ def _eigh(matrix: Array) -> tuple[Array, ...]:
 
 
 def _svd(matrix: Array) -> tuple[Array, ...]:
-    return tuple(jnp.linalg.svd(matrix)[1:])
+    return tuple(jnp.linalg.svd(matrix, full_matrices=matrix.shape[0] < matrix.shape[1])[1:])
 
 
 def _cholesky(matrix: Array) -> tuple[Array, ...]:

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     BOUNDARY = 6
     LINE_SEARCH_FAILED = 7
     INFEASIBLE = 8
+    STOPPED = 9
 
 
 RUNNING = -1  # Inside loops only; no result carries it.
@@ -49,12 +50,13 @@ _ADVICE = {
     Status.BOUNDARY: "the step reached the trust radius.",
     Status.LINE_SEARCH_FAILED: (
         "no acceptable step was found. Check that the objective is smooth and bounded "
-        "below and that its gradient is right, or loosen gtol."
+        "below and that its gradient is right, or give a looser gtol."
     ),
     Status.INFEASIBLE: (
         "the constraints C x = d cannot be met: they contradict each other, or are too "
         "nearly dependent for this precision. Or a lower bound is above its upper bound."
     ),
+    Status.STOPPED: "the function given as stop ended the run.",
 }
 
 

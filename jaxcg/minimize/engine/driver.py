@@ -5,15 +5,18 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 from jaxcg.core import checks
-from jaxcg.core.dtypes import epsilon, scalar_dtype
+from jaxcg.core.dtypes import epsilon, scalar_dtype, working_dtype
 from jaxcg.core.host import Callback
-from jaxcg.core.info import MinimizeInfo
+from jaxcg.core.info import MinimizeInfo, Progress
 from jaxcg.core.placement import call_placed
 from jaxcg.core.records import Vector
 from jaxcg.core.reporting import Reporting
+from jaxcg.core.sharding import axes_of, vary
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.core.status import Status, is_status
@@ -22,7 +25,7 @@ from jaxcg.linear.keywords import ADJOINT_KEYS, vouches
 from jaxcg.minimize.engine.active_set import ActiveSet
 from jaxcg.minimize.engine.bounds import as_box, shaped_as
 from jaxcg.minimize.engine.box import Box
-from jaxcg.minimize.engine.coupling import least_over
+from jaxcg.minimize.engine.coupling import least_over, on_any_device
 from jaxcg.minimize.engine.evaluation import Evaluation, Objective
 from jaxcg.minimize.engine.inspection import effects_named
 from jaxcg.minimize.engine.method import DirectionRule, StepLength
@@ -32,11 +35,14 @@ from jaxcg.minimize.engine.stationarity import HessianSolve, with_derivative
 
 DEFAULT_MAXITER = 10_000
 
+Stop = Callable[[Progress], Any]
+
 
 class Keywords(NamedTuple):
     """Those that all minimisers share, as the user gave them."""
 
     gtol: Any
+    stop: Stop | None
     maxiter: Any
     max_evaluations: Any
     bounds: Any
@@ -53,6 +59,7 @@ class Settings(NamedTuple):
 
     problem: Problem
     gtol: Any
+    stop: Stop | None
     maxiter: Any
     max_evaluations: Any
     box: Box | None
@@ -72,21 +79,31 @@ class Method(NamedTuple):
 
 
 def check(
-    name: str, fun: Any, fun_name: str, x0: Vector, args: Any, keywords: Keywords
+    name: str, fun: Any, fun_name: str, x0: Vector, args: Any, keywords: Keywords, data: Any = None
 ) -> Settings:
+    """`data` are further arrays on which the objective depends."""
     x0 = checks.as_vector(x0, "x0")
-    gtol = checks.as_tolerance(keywords.gtol, "gtol", scalar_dtype(x0))
+    gtol = keywords.gtol
+    if gtol is not None:
+        gtol = checks.as_tolerance(gtol, "gtol", scalar_dtype(x0))
     maxiter = checks.as_limit(keywords.maxiter, "maxiter", DEFAULT_MAXITER)
     space = Space.over(keywords.axis_name)
     budget, box = _as_budget(keywords.max_evaluations), as_box(keywords.bounds, x0)
-    limits = gtol, maxiter, budget, box
+    limits = gtol, maxiter, budget, box, data
     problem = Problem.of(fun, fun_name, x0, args, keywords.has_aux, space, limits)
     reporting = Reporting.of(
-        name, keywords.history, keywords.callback, keywords.on_failure, maxiter, DEFAULT_MAXITER
+        name,
+        keywords.history,
+        keywords.callback,
+        keywords.on_failure,
+        maxiter,
+        DEFAULT_MAXITER,
+        successes=(Status.CONVERGED, Status.STOPPED),
     )
     return Settings(
         problem=problem,
-        gtol=least_over(problem.sharing, gtol),
+        gtol=None if gtol is None else least_over(problem.sharing, gtol),
+        stop=keywords.stop,
         maxiter=least_over(problem.sharing, maxiter),
         max_evaluations=None if budget is None else least_over(problem.sharing, budget),
         box=box and shaped_as(box, problem.start, problem.sharing),
@@ -104,9 +121,42 @@ def _as_budget(max_evaluations: Any) -> Any:
     return budget
 
 
+def _staged_stop(stop: Stop, problem: Problem, value_dtype: Any) -> Staged:
+    checks.check_function(stop, "stop")
+    start, space = problem.start, problem.space
+    own_axes = axes_of(start) - set(space.axes)
+
+    def asks(iteration: Any, x: Vector, tolerance: Any, value: Any, grad_norm: Any) -> Array:
+        progress = Progress(iteration, (), problem.narrow(x), tolerance, None, value, grad_norm)
+        try:
+            answer = stop(progress)
+        except jax.errors.ConcretizationTypeError as error:
+            raise TypeError(
+                "stop is traced, so it cannot turn an array into a Python value. Write & and | "
+                "for `and` and `or`, and jnp.where for `if`."
+            ) from error
+        if (
+            not isinstance(answer, bool | np.bool_ | Array)
+            or jnp.shape(answer)
+            or jnp.result_type(answer).kind != "b"
+        ):
+            raise TypeError(f"stop must return one boolean, got {answer!r}.")
+        # All that share one x must stop together.
+        sharing = {*space.axes, *problem.sharing, *(axes_of(jnp.asarray(answer)) - own_axes)}
+        return on_any_device(jnp.asarray(answer), tuple(sorted(sharing, key=str)))
+
+    dtype = scalar_dtype(start)
+    types = jnp.int32, dtype, working_dtype(value_dtype), dtype
+    iteration, *figures = (vary(jnp.zeros((), kind), own_axes) for kind in types)
+    return stage(asks, iteration, start, *figures)
+
+
 def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
     problem, reporting, M_at = settings.problem, settings.reporting, method.M_at
     evaluate = stage(method.evaluate, problem.start)
+    stop = None
+    if settings.stop is not None:
+        stop = _staged_stop(settings.stop, problem, evaluate.output_types.value.dtype)
     run = Run(
         evaluate=evaluate,
         M=M_at(problem.start) if M_at and method.fixed_M else None,
@@ -114,13 +164,16 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
         rule=method.rule,
         start=problem.start,
         gtol=settings.gtol,
+        stop=stop,
         maxiter=settings.maxiter,
         max_evaluations=settings.max_evaluations,
         box=settings.box,
         search=method.search,
         reporting=reporting,
         space=problem.space,
-        lockstep=problem.lockstep_axes(evaluate),
+        lockstep=tuple(
+            dict.fromkeys(problem.lockstep_axes(evaluate) + problem.lockstep_axes(stop))
+        ),
     )
     run = _without_derivative(run)
     found = _run_loop(run)
@@ -133,11 +186,12 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
         broken = is_status(info.status, Status.NONFINITE)
         if run.box:
             broken |= is_status(info.status, Status.INFEASIBLE)
+        failed = ~info.converged & ~is_status(info.status, Status.STOPPED)
         hessian_solve = HessianSolve(
             solver=jax.tree.map(lambda limit: least_over(problem.joined, limit), solver),
             M_at=M_at,
-            units=None if M_at else found.units,
-            spoiled=~info.converged if reporting.on_failure == "nan" else broken,
+            units=found.units,
+            spoiled=failed if reporting.on_failure == "nan" else broken,
             active=run.box and ActiveSet.at(found.x, found.gradient, run.box),
             joined=problem.joined,
         )
@@ -154,7 +208,7 @@ def _without_derivative(values: Any) -> Any:
 
 def _run_loop(run: Run) -> Minimum:
     """The loop steps back from NaN by design, so JAX's checks for NaN see only how it ends."""
-    programs = [f.program.value for f in (run.evaluate, run.M, run.M_at) if f]
+    programs = [f.program.value for f in (run.evaluate, run.M, run.M_at, run.stop) if f]
     if any(effects_named("ErrorEffect", program) for program in programs):
         return minimize(run, False)  # `checkify` must reach the user's own checks.
     found = call_placed(minimize, run, "The loop of a minimiser has no derivative.")

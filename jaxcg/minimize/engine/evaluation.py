@@ -19,8 +19,12 @@ from jaxcg.operators.products import Product, conform, stage_product
 
 class Curvature(NamedTuple):
     product: Product  # With the Hessian, or with J^H J.
-    residual: Vector = None  # For least squares, as is the next.
+    residual: Vector = None  # For least squares, as are the others.
     pull_back: Product | None = None  # The product with J^H.
+    weights: Vector = None  # For a robust loss, by which the rows of that J are multiplied.
+
+    def weighted(self, r: Vector) -> Vector:
+        return r if self.weights is None else tree.multiply(self.weights, r)
 
     def packed(self, packing: Packing, layouts_known: bool) -> "Curvature":
         product, pull_back = packing.product(self.product), self.pull_back
@@ -31,6 +35,7 @@ class Curvature(NamedTuple):
             product=product,
             residual=rows.pack(self.residual),
             pull_back=lambda u: packing.pack(pull_back(rows.unpack(u))),
+            weights=rows.pack(self.weights),
         )
 
 

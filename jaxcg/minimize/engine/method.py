@@ -83,6 +83,8 @@ class Step(NamedTuple):
     box: Box | None
     face: Face  # The variables that the direction may move.
     cut_short: Array | bool  # By a bound, so that the step says little of the model behind it.
+    settling: Array | bool  # x seems near the minimum, and this step is to confirm that.
+    stiffness: Vector  # After a stall, a lower bound for the root of the Hessian's diagonal.
 
     def after_spending(self, products: Array | int) -> "Step":
         return self if self.budget is None else self._replace(budget=self.budget - products)
@@ -109,6 +111,10 @@ class DirectionRule(Protocol):
     def least_products(self, x: Vector, space: Space) -> int:
         """What a budget must have left for a direction to be found."""
         return 0
+
+    def has_exact_steps(self, x: Vector, space: Space) -> bool:
+        """Whether a step that is `settling` goes the whole way to the minimum of its model."""
+        return False
 
     def coefficients(self, direction: Direction, alpha: Array) -> dict[str, Array]:
         """What the history records of a step along this direction."""

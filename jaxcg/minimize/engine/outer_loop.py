@@ -1,4 +1,4 @@
-"""The outer loop of every minimiser: x <- x + alpha d, until the gradient is small.
+"""The outer loop of every minimiser: x <- x + alpha d, until x is at a minimum.
 
 Each pass evaluates one trial point. Either the line search goes on, or the point is accepted
 and the rule finds a new direction from it. Having no inner loop, lanes of a `vmap` do not wait
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import tree
+from jaxcg.core.dtypes import epsilon, scalar_dtype
 from jaxcg.core.info import History, MinimizeInfo
 from jaxcg.core.loops import any_lane, only_if, while_loop
 from jaxcg.core.packing import Packing
@@ -25,8 +26,17 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.minimize.engine.box import Box, any_entry
+from jaxcg.minimize.engine.convergence import (
+    PROBING,
+    RESTARTING,
+    SEARCHING,
+    UnitFreeTest,
+    Verdict,
+    Watch,
+)
 from jaxcg.minimize.engine.counts import Counts
 from jaxcg.minimize.engine.coupling import on_any_device
+from jaxcg.minimize.engine.error_estimate import Estimator, Pass
 from jaxcg.minimize.engine.method import (
     Direction,
     DirectionRule,
@@ -35,6 +45,7 @@ from jaxcg.minimize.engine.method import (
     Step,
     StepLength,
 )
+from jaxcg.minimize.engine.rescaling import scaled_direction
 from jaxcg.minimize.engine.termination import Termination
 from jaxcg.minimize.engine.trials import Trials
 from jaxcg.operators.products import Product
@@ -49,7 +60,8 @@ class Run:
     M_at: Staged | None  # In place of M: from a point to its preconditioner.
     rule: DirectionRule
     start: Vector
-    gtol: Array
+    gtol: Array | None  # None for the test that is free of units.
+    stop: Staged | None  # From the fields of a `Progress` to whether to stop.
     maxiter: Array
     max_evaluations: Array | None
     box: Box | None
@@ -74,6 +86,7 @@ class _State(NamedTuple):
     counts: Counts
     status: Array
     history: History | None
+    watch: Watch | None  # Without a `gtol`.
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -81,13 +94,17 @@ class _State(NamedTuple):
 def minimize(run: Run, layouts_known: bool) -> Minimum:
     packing = Packing.of(run.start, layouts_known).without_derivative()
     box = run.box and Box(*map(packing.pack, run.box))
-    trials = Trials(run.evaluate, packing, box, run.gtol, run.space, layouts_known)
-    loop = _Loop(run, trials, packing, box)
+    gtol = jnp.zeros((), scalar_dtype(run.start)) if run.gtol is None else run.gtol
+    trials = Trials(run.evaluate, packing, box, gtol, run.space, layouts_known)
+    loop = _Loop(run, trials, packing, box, _default_test(run, trials))
     end = while_loop(loop.proceed, loop.advance, loop.first_state())
     point, status, grad_norm = end.point, end.status, trials.reported_norm(end.point)
     broken = is_status(status, Status.NONFINITE)
-    if box:  # Whatever ended the steps that land on bounds.
-        within = (grad_norm <= run.gtol) & ~broken & ~is_status(status, Status.INFEASIBLE)
+    if end.watch:
+        cut_short = is_status(status, Status.MAX_ITERATIONS)
+        status = first_status((cut_short & end.watch.close, Status.CONVERGED), otherwise=status)
+    elif box:  # Whatever ended the steps that land on bounds.
+        within = (grad_norm <= gtol) & ~broken & ~is_status(status, Status.INFEASIBLE)
         status = first_status((within, Status.CONVERGED), otherwise=status)
     x, value, grad_norm = tree.nan_where(broken, (point.x, point.value, grad_norm))
     info = MinimizeInfo(
@@ -107,6 +124,18 @@ def minimize(run: Run, layouts_known: bool) -> Minimum:
     )
 
 
+def _default_test(run: Run, trials: Trials) -> UnitFreeTest | None:
+    if run.gtol is not None:
+        return None
+    start, types = trials.first_point(run.start).x, run.evaluate.output_types
+    eps = max(map(epsilon, [*jax.tree.leaves(start), types.value]))
+    return UnitFreeTest(
+        estimator=Estimator(start, eps, run.space, trials.box),
+        has_curvature=types.curvature is not None,
+        exact_steps=run.rule.has_exact_steps(start, run.space),
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class _Loop:
     """Its vectors are packed, and unpacked only for the user's functions and the history."""
@@ -115,6 +144,7 @@ class _Loop:
     trials: Trials
     packing: Packing
     box: Box | None
+    test: UnitFreeTest | None
 
     def proceed(self, s: _State) -> Array:
         return any_lane(on_any_device(s.status == RUNNING, self.run.lockstep))
@@ -125,8 +155,9 @@ class _Loop:
         if run.max_evaluations is not None:
             left = run.max_evaluations - s.counts.evaluations - 1
 
-        # The trial point.
-        alpha, failed = s.search.alpha, s.search.forced & ~first
+        # The trial point. A probe or a restart of the default test is no part of a search.
+        searching = s.watch.phase == SEARCHING if s.watch else True
+        alpha, failed = s.search.alpha, s.search.forced & ~first & searching
         point, curvature = self.trials.point(s.point, s.direction, alpha)
         trial, finite = self.trials.for_search(s.point, point, s.direction, alpha, s.termination)
 
@@ -138,24 +169,45 @@ class _Loop:
             search, ends = tree.where(again, s.search, search), ends & ~again
         if left is not None:
             ends |= (left <= 0) & (trial.change < 0)
+        if s.watch:
+            probing = s.watch.phase == PROBING
+            search, ends = tree.where(probing, s.search, search), ends & ~probing
         ended = running & ends
         accepted = ended & (finite | first)
         moved = accepted & (alpha > 0)
         counts = s.counts.after_trial(running, moved, s.direction.prelude)
 
         # Termination, which is tested at the end of a search.
-        termination = s.termination.update(point.value, point.grad_norm, trial.rounding, failed)
+        units = s.watch and s.watch.units
+        grad_norm, reported = self._norm_in(units, point), self.trials.reported_norm(point)
+        termination = s.termination.update(point.value, grad_norm, trial.rounding, failed)
         termination = tree.where(ended, termination, s.termination)
         bracketed = run.search.brackets_minimum(s.search)
-        status = termination.status(finite, trial.converged, counts, run.maxiter, bracketed)
+        patience = 1 if s.watch else 2  # The default test follows a failure with a probe.
+        status = termination.status(
+            finite, trial.converged, counts, run.maxiter, bracketed, patience
+        )
         status = jnp.where(ended, status, s.status)
+        verdict, gtol, tolerance = None, self.trials.gtol, self.trials.gtol
+        if self.test and s.watch:
+            noise = jnp.maximum(search.line.noise, jnp.where(finite, trial.rounding, 0))
+            own_units = run.rule.units(s.direction.state, run.space)
+            now = Pass(s.point, point, first, accepted, noise, own_units)
+            verdict = self.test.judge(s.watch, now, status, counts.iterations, running)
+            status = verdict.status
+            gtol, tolerance = verdict.reduction * grad_norm, verdict.reduction * reported
         if self.box:
-            within = ended & (self.trials.reported_norm(point) <= run.gtol)
+            landed = termination.has_landed(ended & (reported <= self.trials.gtol))
             status = first_status(
                 (self.box.is_empty(run.space), Status.INFEASIBLE),
-                (termination.has_landed(within) & (status == RUNNING), Status.CONVERGED),
+                (landed & (status == RUNNING), Status.CONVERGED),
                 otherwise=status,
             )
+        if run.stop:
+            x = self.packing.unpack(point.x)
+            asked = moved & run.stop(counts.iterations, x, tolerance, point.value, reported)
+            asked = counts.between_iterations(asked) & ~is_status(status, Status.CONVERGED)
+            status = first_status((asked, Status.STOPPED), otherwise=status)
         if left is not None:
             needed = 1 + jnp.where(accepted, run.rule.least_products(point.x, run.space), 0)
             spent = (status == RUNNING) & (left < needed)
@@ -165,34 +217,70 @@ class _Loop:
         active = accepted & (status == RUNNING)
         step = Step(
             old=s.point,
-            new=point,
+            new=point._replace(grad_norm=grad_norm),
             line=search.line,
             curvature=curvature,
             M=None,
             restart=s.search.forced,
             active=active,
             termination=termination,
-            gtol=run.gtol,
+            gtol=gtol,
             space=run.space,
             budget=None if left is None else left - 1,
             box=self.box,
             face=self.trials.face(point.x, point.gradient),
             cut_short=s.direction.is_cut_short(alpha),
+            settling=verdict is not None and verdict.watch.confirmations > 0,
+            stiffness=verdict and verdict.watch.stiffness_after_stall,
         )
-        direction = self._next_direction(direction, step)
+        direction = self._next_direction(direction, step, units)
         status = _blame_overflow(jnp.where(active, direction.status, status), running & ~first)
         search = tree.where(accepted, run.search.begin(direction, search, trial, failed), search)
 
         products = jnp.where(active, direction.products, 0)
-        return _State(
+        after = s._replace(
             point=tree.where(accepted, point, s.point),
             direction=direction,
-            search=search._replace(alpha=jnp.where(status == RUNNING, search.alpha, 0)),
+            search=search,
             termination=termination,
             counts=counts._replace(evaluations=counts.evaluations + products),
             status=status,
-            history=self._report(s, point, moved, counts, status),
         )
+        if verdict:
+            after = self._next_phase(after, verdict, running)
+        alpha = jnp.where(after.status == RUNNING, after.search.alpha, 0)
+        return after._replace(
+            search=after.search._replace(alpha=alpha),
+            history=self._report(s, point, moved, counts, after.status, tolerance),
+        )
+
+    def _next_phase(self, s: _State, verdict: Verdict, running: Array) -> _State:
+        """A probe is a trial that is never accepted. A restart evaluates the same point again."""
+        assert self.test is not None
+        gradient = self.trials.face(s.point.x, s.point.gradient).restrict(s.point.gradient)
+        plan = self.test.plan(
+            verdict, s.status, running, s.counts.iterations, s.direction.d, gradient
+        )
+        status, direction, search = plan.status, s.direction, s.search
+        if self.run.max_evaluations is not None:
+            spent = (status == RUNNING) & (s.counts.evaluations >= self.run.max_evaluations)
+            status = first_status((spent, Status.MAX_ITERATIONS), otherwise=status)
+        probes, restarts = plan.watch.phase == PROBING, plan.watch.phase == RESTARTING
+        arc = tree.where(probes, tree.zeros_like(direction.arc), direction.arc)
+        alpha = jnp.where(probes, 1, jnp.where(restarts, 0, search.alpha))
+        return s._replace(
+            direction=direction._replace(d=plan.d, arc=arc),
+            search=search._replace(alpha=alpha, forced=restarts | (search.forced & ~probes)),
+            termination=tree.where(restarts, s.termination.restarted(plan.rescaled), s.termination),
+            status=status,
+            watch=plan.watch,
+        )
+
+    def _norm_in(self, units: Vector, point: Point) -> Array:
+        if units is None:
+            return point.grad_norm
+        gradient = self.trials.face(point.x, point.gradient).restrict(point.gradient)
+        return self.run.space.max_abs(tree.multiply(units, gradient))
 
     def first_state(self) -> _State:
         """A forced step of length zero, so that the first pass evaluates the start."""
@@ -201,10 +289,11 @@ class _Loop:
         zero, value = direction.slope, point.value
         unset = dict.fromkeys(run.rule.coefficients(direction, zero), zero + jnp.nan)
         # Checked here, since the objective itself might hide a NaN in x.
-        sound = jnp.isfinite(run.space.measure(point.x).square) & ~jnp.isnan(run.gtol)
+        sound = jnp.isfinite(run.space.measure(point.x).square) & ~jnp.isnan(self.trials.gtol)
         if self.box:
             sound &= ~any_entry(jax.tree.map(jnp.isnan, self.box), run.space)
             direction = direction._replace(bend=zero + jnp.inf, wary=jnp.bool_(False))
+        rescales = run.rule.units(direction.state, run.space) is None
         return _State(
             point=point,
             direction=direction,
@@ -215,13 +304,14 @@ class _Loop:
             history=run.reporting.open_history(
                 run.start, value=value + jnp.nan, grad_norm=zero + jnp.nan, **unset
             ),
+            watch=self.test.first_watch(value, rescales) if self.test else None,
         )
 
-    def _next_direction(self, last: Direction, step: Step) -> Direction:
+    def _next_direction(self, last: Direction, step: Step, units: Vector) -> Direction:
         def find(last: Direction) -> Direction:
             # M is set up in here, so that a rejected trial point does not pay for it.
             M = self._preconditioner(step.new.x)
-            return self.run.rule.next_direction(last, step._replace(M=M))
+            return scaled_direction(self.run.rule, last, step._replace(M=M), units)
 
         return only_if(step.active, find, last)
 
@@ -230,7 +320,7 @@ class _Loop:
         return self.packing.product(M_at(self.packing.unpack(x)) if M_at else M)
 
     def _report(
-        self, s: _State, point: Point, moved: Array, counts: Counts, status: Array
+        self, s: _State, point: Point, moved: Array, counts: Counts, status: Array, tolerance: Array
     ) -> History | None:
         run, first = self.run, s.counts.evaluations == 0
         figures = {"value": point.value, "grad_norm": self.trials.reported_norm(point)}
@@ -239,7 +329,7 @@ class _Loop:
         if counts.midway is not None:  # A prelude's row stands until the iteration is done.
             done, also = moved & (~counts.midway | (status != RUNNING)), also | moved
         return run.reporting.note(
-            s.history, done, counts.iterations, x, run.gtol, also=also, **figures
+            s.history, done, counts.iterations, x, tolerance, also=also, **figures
         )
 
 

@@ -39,8 +39,7 @@ class Problem:
     ) -> "Problem":
         checks.check_function(fun, name)
         checks.check_choice(has_aux, "has_aux", (False, True))
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"args must be a tuple, as in args=(data,); got {type(args).__name__}.")
+        check_args(args)
         dtypes = tuple(x.dtype for x in jax.tree.leaves(x0))
 
         def call(x: Vector, args: Any) -> tuple[Any, Any]:
@@ -141,6 +140,11 @@ class Problem:
 
     def narrow(self, x: Vector) -> Vector:
         return cast_like(x, self.x0)
+
+
+def check_args(args: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, as in args=(data,); got {type(args).__name__}.")
 
 
 def _stage_with(call: Callable[[Vector, Any], Any], x: Vector, args: Any) -> Staged:

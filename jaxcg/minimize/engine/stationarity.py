@@ -24,6 +24,7 @@ from jaxcg.core import tree
 from jaxcg.core.dtypes import cast
 from jaxcg.core.placement import given_name
 from jaxcg.core.records import Vector, record, static
+from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged, stage
 from jaxcg.linear.engine.solver import Solver
 from jaxcg.linear.transforms.primitive import implicit_solve
@@ -38,6 +39,7 @@ from jaxcg.minimize.engine.inspection import (
     may_lack_a_mode,
 )
 from jaxcg.minimize.engine.one_mode import in_both_modes
+from jaxcg.minimize.engine.rescaling import equilibrate, in_units
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
 
@@ -48,7 +50,7 @@ class HessianSolve:
 
     solver: Solver
     M_at: Staged | None
-    units: Vector  # If not None, the size of each variable, by which H is scaled.
+    units: Vector  # If not None, a first guess at the scale of each variable.
     spoiled: Array  # Derivatives are to be NaN.
     active: ActiveSet | None
     joined: Axes = static()
@@ -56,18 +58,36 @@ class HessianSolve:
     def __call__(self, objective: Objective, x: Vector, b: Vector) -> Vector:
         """The inverse of the Hessian at x, times b, in the free variables."""
         face = self.active.face if self.active else Face()
+        H, fixed = objective.hessian(x), jax.lax.stop_gradient(x)
+        # Unscaled, the solve would take the soft variables of H for its null space.
+        units = self._units(jax.lax.stop_gradient(H), face, fixed)
 
         def scaled(v: Vector) -> Vector:
-            return face.restrict(v if self.units is None else tree.multiply(self.units, v))
+            return face.restrict(tree.multiply(units, v))
 
-        H = objective.hessian(x)
-        A = stage(lambda v: scaled(H(scaled(v))), x)
-        M = self.M_at(jax.lax.stop_gradient(x)) if self.M_at else None
-        if (whole := M) and self.active:
+        A, M = stage(lambda v: scaled(H(scaled(v))), x), None
+        if self.M_at:
+            whole = in_units(self.M_at(fixed), jax.tree.map(jnp.reciprocal, units))
             M = stage(lambda v: face.restrict(whole(face.restrict(v))), x)
         solver = dataclasses.replace(self.solver, M=M)
         # Transposed, the mean gives joined lanes one right-hand side.
         return mean_over(self.joined, scaled(implicit_solve(A, scaled(b), solver, solver)[0]))
+
+    def _units(self, H: Staged, face: Face, x: Vector) -> Vector:
+        units = self.units
+        if units is None:
+            units = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
+        return _equilibrated((H, face, units, x), self.solver.options.space, self.joined)
+
+
+@jax.jit(static_argnums=(1, 2))
+def _equilibrated(
+    operands: tuple[Staged, Face, Vector, Vector], space: Space, joined: Axes
+) -> Vector:
+    H, face, units, x = operands
+    return equilibrate(
+        lambda v: mean_over(joined, face.restrict(H(face.restrict(v)))), units, x, space
+    )
 
 
 class _Operands(NamedTuple):

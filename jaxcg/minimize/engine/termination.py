@@ -47,16 +47,34 @@ class Termination(NamedTuple):
         )
 
     def status(
-        self, finite: Array, converged: Array, counts: Counts, maxiter: Array, bracketed: Array
+        self,
+        finite: Array,
+        converged: Array,
+        counts: Counts,
+        maxiter: Array,
+        bracketed: Array,
+        patience: int,
     ) -> Array:
-        """Searches that fail though they have `bracketed` a minimum have met rounding."""
-        stuck = self.failures >= 2
+        """Searches that fail though they have `bracketed` a minimum have met rounding.
+
+        `patience` is the number of failures in a row that end the run.
+        """
+        stuck = self.failures >= patience
         return first_status(
             (~finite, Status.NONFINITE),
             (converged, Status.CONVERGED),
             (counts.between_iterations(counts.iterations >= maxiter), Status.MAX_ITERATIONS),
             (stuck & ~bracketed, Status.LINE_SEARCH_FAILED),
             (stuck | (self.stalls > 50 + counts.iterations // 2), Status.STAGNATED),
+        )
+
+    def restarted(self, rescaled: Array) -> "Termination":
+        """Gradients from before the variables were `rescaled` are no measure of progress."""
+        return self._replace(
+            lowest_grad_norm=self.lowest_grad_norm + jnp.inf,
+            first_grad_norm=jnp.where(rescaled, 0, self.first_grad_norm),
+            stalls=jnp.zeros_like(self.stalls),
+            failures=jnp.zeros_like(self.failures),
         )
 
     def has_landed(self, within: Array) -> Array:

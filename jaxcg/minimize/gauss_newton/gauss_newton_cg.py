@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.core.dtypes import widen
+from jaxcg.core import broadcasts, checks, tree
+from jaxcg.core.dtypes import cast_like, widen
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import MinimizeInfo
@@ -19,6 +21,7 @@ from jaxcg.minimize.engine import driver
 from jaxcg.minimize.engine.evaluation import Curvature, Evaluation
 from jaxcg.minimize.engine.problem import Problem
 from jaxcg.minimize.gauss_newton.levenberg_marquardt import LevenbergMarquardt
+from jaxcg.minimize.gauss_newton.losses import LOSSES, RobustLoss
 from jaxcg.minimize.search.line_searches import Backtracking
 from jaxcg.operators import curvature
 from jaxcg.operators.products import conform, stage_product
@@ -30,7 +33,7 @@ def gauss_newton_cg(
     x0: Vector,
     args: tuple[Any, ...] = (),
     *,
-    gtol: ArrayLike = 1e-5,
+    gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     max_evaluations: ArrayLike | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -42,14 +45,22 @@ def gauss_newton_cg(
     adjoint: Mapping[str, Any] | None = None,
     on_failure: str = "report",
     axis_name: Hashable | None = None,
+    stop: driver.Stop | None = None,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
 ) -> tuple[Vector, MinimizeInfo]:
     """Minimises half the squared norm of `residual(x, *args)`, a pytree of arrays.
 
     It takes damped Gauss-Newton steps, by products with the Jacobian and its transpose.
     Each variable is scaled by an estimate of its column of the Jacobian, so units do not
-    matter to the steps. They do to the gradient: `gtol=0` fits as far as the arithmetic
-    goes, and then reports `STAGNATED`.
-    Arguments are as for `newton_cg`, and derivatives use the full Hessian.
+    matter. Derivatives use the full Hessian, and `covariance` gives error bars.
+    The other arguments are those of `newton_cg`.
+
+    Args:
+        loss: "linear" for least squares. "huber", "soft_l1", "cauchy" and "arctan" give
+            outliers ever less weight, as in SciPy's `least_squares`.
+        f_scale: The size of a residual beyond which a robust loss takes it for an outlier.
+            It may be traced, and derivatives reach it.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> t = jnp.linspace(0, 1, 10)
@@ -58,8 +69,12 @@ def gauss_newton_cg(
     >>> [round(entry, 3) for entry in p.tolist()]
     [3.0, -2.0]
     """
+    checks.check_choice(loss, "loss", LOSSES)
+    rho, scale = LOSSES[loss], _as_scale(f_scale)
+    robust = rho and RobustLoss(rho, scale)
     keywords = driver.Keywords(
         gtol=gtol,
+        stop=stop,
         maxiter=maxiter,
         max_evaluations=max_evaluations,
         bounds=bounds,
@@ -70,8 +85,10 @@ def gauss_newton_cg(
         on_failure=on_failure,
         axis_name=axis_name,
     )
-    settings = driver.check("jaxcg.gauss_newton_cg", residual, "residual", x0, args, keywords)
-    problem, squares = settings.problem, _Squares(settings.problem)
+    settings = driver.check(
+        "jaxcg.gauss_newton_cg", residual, "residual", x0, args, keywords, robust and scale
+    )
+    problem, squares = settings.problem, _Squares(settings.problem, robust)
     method = driver.Method(
         objective=problem.objective(squares.value),
         evaluate=squares.evaluate,
@@ -82,9 +99,18 @@ def gauss_newton_cg(
     return driver.solve(settings, method)
 
 
+def _as_scale(f_scale: Any) -> Array:
+    scale = checks.as_real(f_scale, "f_scale")
+    if not checks.is_traced(scale) and not 0 < scale < np.inf:
+        raise ValueError(f"f_scale must be positive and finite, got {f_scale}.")
+    scale = checks.as_inexact(scale, "f_scale")
+    return tree.nan_where(scale <= 0, scale)
+
+
 @dataclasses.dataclass
 class _Squares:
     problem: Problem
+    loss: RobustLoss | None
 
     def __post_init__(self) -> None:
         types = jax.tree.leaves(self.problem.function.output_types[0])
@@ -97,15 +123,32 @@ class _Squares:
 
     def value(self, x: Vector) -> tuple[Array, Any]:
         r, aux = self.residual(x)
-        return self.problem.space.inner(r, r) / 2, aux
+        return self._value_of(r), aux
+
+    def _value_of(self, r: Vector) -> Array:
+        if self.loss is None:
+            return self.problem.space.inner(r, r) / 2
+        terms = jax.tree.map(self.loss.terms, r)
+        ones = broadcasts.hidden(jax.tree.map(jnp.ones_like, terms))
+        return self.problem.space.inner(ones, terms) / 2
 
     def evaluate(self, x: Vector) -> Evaluation:
         r, forward, backward, aux = curvature.jacobian(self.residual, x)
+        pulls, weights = r, None
+        if self.loss is not None:
+            leaves, structure = jax.tree.flatten(r)
+            first, second = zip(*map(self.loss.weights, leaves), strict=True)
+            pulls = tree.multiply(jax.tree.unflatten(structure, first), r)
+            weights = cast_like(jax.tree.unflatten(structure, map(jnp.sqrt, second)), r)
+
+        def weighted(u: Vector) -> Vector:
+            return u if weights is None else tree.multiply(weights, u)
+
         pull_back = stage(lambda u: conform(backward(u), x), r)
-        normal = stage_product(lambda v: backward(forward(v)), x)
-        return Evaluation(
-            value=self.problem.space.inner(r, r) / 2,
-            gradient=pull_back(r),
-            aux=aux,
-            curvature=Curvature(product=normal, residual=r, pull_back=pull_back),
+        model = Curvature(
+            product=stage_product(lambda v: backward(weighted(weighted(forward(v)))), x),
+            residual=r,
+            pull_back=stage(lambda u: pull_back(weighted(u)), r),
+            weights=weights,
         )
+        return Evaluation(self._value_of(r), pull_back(pulls), aux, model)

@@ -41,8 +41,9 @@ def accelerated(
 
     def curve(direction: Direction) -> Direction:
         assert step.curvature is not None and step.curvature.pull_back is not None
+        change = tree.subtract(step.old.residual, step.new.residual)
         # r_old - r + J s is half the second derivative along s.
-        back = step.curvature.pull_back(tree.subtract(step.old.residual, step.new.residual))
+        back = step.curvature.pull_back(step.curvature.weighted(change))
         found = solve(tree.add(back, step.curvature.product(last)), step._replace(active=wanted))
         a = tree.scale(ratio * ratio, found.x)
         arc = tree.multiply(units, a)

@@ -13,11 +13,11 @@ from jaxcg.core.space import Space
 from jaxcg.linear.truncated.steihaug import ModelStep
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Step
 from jaxcg.minimize.engine.projection import feasible_direction
+from jaxcg.minimize.engine.rescaling import in_units, random_near_one
 from jaxcg.minimize.engine.subproblem import as_direction, is_small, solve_model
 from jaxcg.minimize.gauss_newton.geodesic import accelerated
 from jaxcg.minimize.search.bracket import Line
-from jaxcg.operators.probes import average, random_like
-from jaxcg.operators.products import Product
+from jaxcg.operators.probes import average
 
 _EASY_STEPS = 10  # Most fits end within these, and acceleration would only cost them time.
 
@@ -58,6 +58,9 @@ class LevenbergMarquardt(DirectionRule):
     def least_products(self, x: Vector, space: Space) -> int:
         return _probes(x, space) + 1
 
+    def has_exact_steps(self, x: Vector, space: Space) -> bool:
+        return is_small(space.size(x))
+
     def next_direction(self, last: Direction, step: Step) -> Direction:
         probes = _probes(step.new.x, step.space)
         sizes = _column_sizes(last.state.column_sizes, step, probes)
@@ -74,12 +77,14 @@ class LevenbergMarquardt(DirectionRule):
 def _damped_step(state: _State, units: Vector, step: Step) -> Direction:
     """Solves (J^H J + damping I) v = -g in those units, and bends v where the path is slow."""
     assert step.curvature is not None
-    normal, damping = _scaled(step.curvature.product, units), state.damping
-    M = step.M and _scaled(step.M, jax.tree.map(jnp.reciprocal, units))
+    normal, damping = in_units(step.curvature.product, units), state.damping
+    M = step.M and in_units(step.M, jax.tree.map(jnp.reciprocal, units))
 
     # A loose solve finds only the way down to a valley's floor, and not the way along it.
     slow = state.age >= _EASY_STEPS
-    loosest = jnp.where(slow & is_small(step.space.size(units)), 0.0, 0.1)
+    small = is_small(step.space.size(units))
+    loosest = jnp.where((slow | step.settling) & small, 0.0, 0.1)
+    step = step._replace(gtol=jnp.where(step.settling & small, 0, step.gtol))
 
     def damped(v: Vector) -> Vector:
         return tree.add_scaled(normal(v), damping, v)
@@ -106,18 +111,15 @@ def _column_sizes(last: Vector, step: Step, probes: int) -> Vector:
 
     def sample(key: Array) -> Vector:
         assert step.curvature is not None and step.curvature.pull_back is not None
-        draws = random_like(key, step.curvature.residual, step.space.axes)
-        # Sizes near one measure a lone entry well; unequal ones keep two from cancelling.
-        u = jax.tree.map(lambda w: w + jnp.sign(w) / 2, draws)
+        u = random_near_one(key, step.curvature.residual, step.space.axes)
         return jax.tree.map(jnp.abs, step.curvature.pull_back(u))
 
     found = average(sample, tree.zeros_like(last), probes, jnp.int32(0))
+    if step.stiffness is not None:
+        # Where a column vanishes, as that of p**2 at zero, the residuals' own curvature remains.
+        found = jax.tree.map(jnp.maximum, found, step.stiffness)
     # A column that vanishes must not set its variable free at once.
     return jax.tree.map(jnp.maximum, found, tree.scale(jnp.where(step.restart, 0, 0.7), last))
-
-
-def _scaled(product: Product, units: Vector) -> Product:
-    return lambda v: tree.multiply(units, product(tree.multiply(units, v)))
 
 
 def _next_damping(last: _State, step: Step, g: Vector) -> Array:
@@ -136,4 +138,6 @@ def _next_damping(last: _State, step: Step, g: Vector) -> Array:
     # The first step may be a few times as long as x itself.
     extent = space.norm(tree.multiply(last.column_sizes, step.new.x))
     first = jnp.where(extent > 0, space.norm(g) / extent / 3, 1e-3)
+    # Near the minimum, more would hide what remains to be done along a valley.
+    damping = jnp.where(step.settling & (factor <= 1), jnp.minimum(damping, first), damping)
     return jnp.clip(jnp.where(step.restart | jnp.isnan(damping), first, damping), eps, 1 / eps)

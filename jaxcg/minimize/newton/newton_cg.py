@@ -24,7 +24,7 @@ def newton_cg(
     args: tuple[Any, ...] = (),
     *,
     method: str = "trust_region",
-    gtol: ArrayLike = 1e-5,
+    gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     max_evaluations: ArrayLike | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -38,11 +38,12 @@ def newton_cg(
     adjoint: Mapping[str, Any] | None = None,
     on_failure: str = "report",
     axis_name: Hashable | None = None,
+    stop: driver.Stop | None = None,
 ) -> tuple[Vector, MinimizeInfo]:
     """Minimises `fun(x, *args)` by Newton steps, each found by truncated CG.
 
-    The Hessian is never formed, and negative curvature is followed downhill. The stop,
-    the derivatives and the other arguments are those of `nonlinear_cg`.
+    The Hessian is never formed, and negative curvature is followed downhill. The test for
+    a minimum, the derivatives and the other arguments are those of `nonlinear_cg`.
 
     Args:
         method: "trust_region" or "line_search".
@@ -61,6 +62,7 @@ def newton_cg(
     checks.check_choice(line_search, "line_search", SEARCHES)
     keywords = driver.Keywords(
         gtol=gtol,
+        stop=stop,
         maxiter=maxiter,
         max_evaluations=max_evaluations,
         bounds=bounds,

@@ -32,7 +32,7 @@ def nonlinear_cg(
     x0: Vector,
     args: tuple[Any, ...] = (),
     *,
-    gtol: ArrayLike = 1e-5,
+    gtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     max_evaluations: ArrayLike | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -47,20 +47,23 @@ def nonlinear_cg(
     adjoint: Mapping[str, Any] | None = None,
     on_failure: str = "report",
     axis_name: Hashable | None = None,
+    stop: driver.Stop | None = None,
 ) -> tuple[Vector, MinimizeInfo]:
     """Minimises `fun(x, *args)` by nonlinear conjugate gradients.
 
-    It converges when no gradient entry exceeds `gtol` in size. x, `info.value` and
-    `info.aux` are differentiated implicitly, in `args` and in what `fun` closes over.
+    x, `info.value` and `info.aux` are differentiated implicitly, in `args` and in what `fun`
+    closes over.
 
     Args:
         fun: Returns a real scalar, or with `has_aux` that and any pytree of arrays.
         x0: The start, a pytree of real or complex arrays.
-        gtol: The tolerance. It may be traced, as may `maxiter`.
+        gtol: By default it converges when x is estimated to be right to about six digits, or
+            as right as rounding allows, in whatever units. With a number, it converges when no
+            gradient entry exceeds that in size. It may be traced, as may `maxiter`.
         maxiter: The iteration limit; 10,000 by default.
         max_evaluations: A cap on `info.evaluations`. Reaching it is `MAX_ITERATIONS`.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree like `x0` or a prefix of it.
-            `fun` is evaluated only within them, and the tolerance is on `clip(x - g) - x`.
+            `fun` is evaluated only within them, and a `gtol` is on `clip(x - g) - x`.
             They may be traced, and derivatives reach them.
         beta: "hager_zhang", "fletcher_reeves", "polak_ribiere", "polak_ribiere_plus",
             "hestenes_stiefel", "dai_yuan", or a function of the inner products `g_g`,
@@ -73,10 +76,12 @@ def nonlinear_cg(
             direction conjugate already, so `beta` plays no part, nor any restart but "every".
         M: An approximate inverse of the Hessian, in any form that `cg` takes.
         history, callback, adjoint, on_failure, axis_name: As for `cg`.
+        stop: A traced function from a `Progress` to a boolean, tested after each iteration.
+            True ends the run with the status `STOPPED`, as in `lambda p: p.value < 0.1`.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> rosenbrock = lambda x, a: (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
-    >>> x, info = jaxcg.nonlinear_cg(rosenbrock, jnp.zeros(2), args=(2.0,), gtol=1e-3)
+    >>> x, info = jaxcg.nonlinear_cg(rosenbrock, jnp.zeros(2), args=(2.0,))
     >>> [round(entry, 1) for entry in x.tolist()], bool(info.converged)
     ([2.0, 4.0], True)
     """
@@ -84,6 +89,7 @@ def nonlinear_cg(
     memory = checks.as_count(memory, "memory")
     keywords = driver.Keywords(
         gtol=gtol,
+        stop=stop,
         maxiter=maxiter,
         max_evaluations=max_evaluations,
         bounds=bounds,

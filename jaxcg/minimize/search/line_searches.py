@@ -177,7 +177,9 @@ def _inside(line: Line, guess: Array) -> Array:
     )
     width, before = high - low, jnp.maximum(high, former) - jnp.minimum(low, former)
     slow = (line.trials > 3) & (width > 0.66 * before) & (line.trials % 2 == 0)
-    trusted = (guess > low) & (guess < high) & ~slow
+    # Beside a steep wall, interpolation can give a step too short to change x.
+    unmoved = (low > 0) & (line.low.change == 0) & (line.low.slope == line.slope)
+    trusted = (guess > low) & (guess < high) & ~slow & ~unmoved
     step = jnp.where(trusted, jnp.maximum(guess, low + 1e-14 * width), middle)
     # Nothing is known of the scale until some step has descended.
     retreat = high / (4 * _escalation(line))
