@@ -17,6 +17,11 @@ from jaxcg.core.records import Vector
 MOST_ITERATIONS = 2**31 - 2
 
 
+def is_array(v: Any) -> bool:
+    """Whether a vector is one array. A pytree class may have a `shape` too."""
+    return jax.tree_util.all_leaves([v]) and hasattr(v, "shape")
+
+
 def is_traced(x: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
 

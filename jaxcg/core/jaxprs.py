@@ -3,7 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from jaxcg.core.staging import Staged
 
 
 def operations(program: Any) -> Iterator[JaxprEqn]:
@@ -14,6 +17,62 @@ def operations(program: Any) -> Iterator[JaxprEqn]:
             yield equation
         for part in inner:
             yield from operations(part)
+
+
+def all_equations(program: Any) -> Iterator[JaxprEqn]:
+    """Every equation at any depth, with those of the functions that an inner solve was given."""
+    for equation in program.eqns:
+        yield equation
+        for part in (*jaxprs_in_params(equation.params), *_unlisted_programs(equation)):
+            yield from all_equations(part)
+
+
+def _unlisted_programs(equation: JaxprEqn) -> Iterator[Any]:
+    """Those that JAX does not find, as they lie within another object."""
+    if (custom := _new_custom_vjp(equation)) is not None:
+        yield custom.traced.jaxpr
+    for operands in operands_in_params(equation):
+        yield from (function.program.value for function in staged_functions(operands))
+
+
+def operands_in_params(equation: JaxprEqn) -> Iterator[Any]:
+    """Our primitives keep the `structure` of their operands. This fills it with their places."""
+    for param in equation.params.values():
+        if isinstance(structure := getattr(param, "structure", None), jax.tree_util.PyTreeDef):
+            yield structure.unflatten(range(structure.num_leaves))
+
+
+def staged_functions(values: Any) -> list[Staged]:
+    nodes = jax.tree.leaves(values, is_leaf=lambda x: isinstance(x, Staged))
+    return [node for node in nodes if isinstance(node, Staged)]
+
+
+def _new_custom_vjp(equation: JaxprEqn) -> Any:
+    """With `jax_custom_vjp3`, a rule is an object in the parameters of a general primitive."""
+    rule = equation.params.get("_prim")
+    return rule if type(rule).__name__ == "CustomVJPTraced" else None
+
+
+def is_custom_vjp(equation: JaxprEqn) -> bool:
+    return equation.primitive.name.startswith("custom_vjp") or _new_custom_vjp(equation) is not None
+
+
+def is_tangent_of_custom_vjp(equation: JaxprEqn) -> bool:
+    """Such an equation can be transposed, but not evaluated."""
+    name = equation.primitive.name
+    if name == "call_hi_primitive_linearized":
+        return _new_custom_vjp(equation) is not None
+    return name == "custom_lin"
+
+
+def has_custom_vjp(program: Any) -> bool:
+    return any(map(is_custom_vjp, all_equations(program)))
+
+
+def may_lack_a_mode(program: Any) -> bool:
+    """Whether it holds a loop or a call that JAX may be unable to differentiate."""
+    names = "while", "pure_callback", "io_callback", "ffi_call"
+    return any(equation.primitive.name in names for equation in all_equations(program))
 
 
 def holds(program: Any, primitive: str) -> bool:

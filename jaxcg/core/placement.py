@@ -56,6 +56,8 @@ class _Call:
     refusal: str = dataclasses.field(repr=False)
     # For each `vmap`, the innermost first: the operands' and results' axes, its size, two names.
     levels: tuple[tuple[Any, Any, int, Hashable, Any], ...] = ()
+    # By the time of lowering, the user's `jax.enable_x64` block may have ended.
+    x64: bool = dataclasses.field(default_factory=lambda: jax.enable_x64.value)
 
     def __call__(self, leaves: Sequence[Any], known: bool) -> list[Array]:
         def run(*leaves: Any) -> tuple[Array, ...]:
@@ -64,7 +66,8 @@ class _Call:
         mapped: Callable[..., tuple[Array, ...]] = run
         for axes, out_axes, size, name, spmd_name in self.levels:
             mapped = jax.vmap(mapped, axes, out_axes, name, size, spmd_name)
-        return list(mapped(*leaves))
+        with jax.enable_x64(self.x64):
+            return list(mapped(*leaves))
 
 
 def given_name(axis_name: Hashable) -> Hashable:
@@ -88,7 +91,8 @@ def _abstract(*types: Any, call: _Call) -> Any:
 
 
 def _lower(context: Any, *operands: Any, call: _Call) -> Any:
-    return mlir.lower_fun(lambda *x: call(x, layouts_known(context)))(context, *operands)
+    with jax.enable_x64(call.x64):
+        return mlir.lower_fun(lambda *x: call(x, layouts_known(context)))(context, *operands)
 
 
 def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, call: _Call) -> Any:

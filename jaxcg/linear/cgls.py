@@ -207,7 +207,7 @@ def _check_shapes(shape: tuple[int, ...], b: Vector, x0: Vector) -> None:
         hint = " Use vmap for a batch." if len(shape) > 2 else ""
         raise ValueError(f"A must be a matrix with two axes, got shape {shape}.{hint}")
     for name, v in (("b", b), ("x0", x0)):
-        if v is not None and not hasattr(v, "shape"):
+        if v is not None and not checks.is_array(v):
             raise ValueError(
                 f"A is a matrix, so {name} must be one array, got {jax.tree.structure(v)}. "
                 "Pass A as a function to act on a pytree."

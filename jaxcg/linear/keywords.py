@@ -126,6 +126,7 @@ def set_up(
         flexible=bool(given.flexible),
         preconditioned_norm=given.norm == "preconditioned",
         complex_linear=all(x is None or is_matrix(x) for x in operators.values()),
+        default_limit=given.maxiter is None,
     )
     forward = Solver(
         M=operands.products.get("M"),
@@ -144,6 +145,7 @@ def set_up(
         options=dataclasses.replace(
             options,
             reporting=reporting.for_derivatives(),
+            default_limit=False,
             is_derivative=True,
             limited=adjoint.get("maxiter", given.maxiter) is not None,
             definite=vouches(adjoint),

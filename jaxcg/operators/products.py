@@ -81,7 +81,7 @@ def _check_square(matrix: Any, name: str, like: Vector, like_name: str) -> None:
         if name == "A" and len(shape) == 2:
             hint = " For least squares, use cgls."
         raise ValueError(f"{name} must be a square matrix, got shape {shape}.{hint}")
-    if not hasattr(like, "shape"):
+    if not checks.is_array(like):
         raise ValueError(
             f"{name} is a matrix, so {like_name} must be one array, got "
             f"{jax.tree.structure(like)}. Pass {name} as a function to act on a pytree."

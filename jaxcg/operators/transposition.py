@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcg.core import stacks
 from jaxcg.core.dtypes import is_complex
-from jaxcg.core.jaxprs import holds
+from jaxcg.core.jaxprs import is_tangent_of_custom_vjp, operations
 from jaxcg.core.records import Vector
 from jaxcg.operators.products import Product, conform
 
@@ -31,7 +31,7 @@ def can_run(function: Callable[[Any], Any], like: Any) -> bool:
     except MISSING_RULE:
         return False
     # The forward mode of a `custom_vjp` traces, and fails only when it is compiled.
-    return not holds(program, "custom_lin")
+    return not any(map(is_tangent_of_custom_vjp, operations(program)))
 
 
 def transposed(linear: Product, like: Vector, image: Vector) -> Product:

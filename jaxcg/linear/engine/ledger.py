@@ -70,7 +70,7 @@ def residual_norm(ledger: Ledger) -> Array:
     return tree.nan_where(is_status(ledger.status, Status.NONFINITE), ledger.size.norm)
 
 
-@jax.jit(static_argnums=5)
+@jax.jit(static_argnums=(5, 6))
 def review(
     last: Ledger,
     cycle: Report,
@@ -78,12 +78,13 @@ def review(
     reference: Measured,
     rtol: Array,
     must_descend: bool,
+    default_limit: bool = False,
 ) -> Ledger:
     """The ledger after a cycle."""
     squares, target = _compare(last.size, cycle, size, reference, rtol)
     found = _examine(last, cycle, squares, must_descend)
     found = found._replace(broken=found.broken | (rtol != rtol))
-    status, failure, discarded = _decide(last, cycle, found, must_descend)
+    status, failure, discarded = _decide(last, cycle, found, must_descend, default_limit)
     target = lax.select(last.status == _REWINDING, last.target, target)
     return Ledger(
         size=tree.select(discarded, last.size, size),
@@ -137,7 +138,7 @@ def _examine(last: Ledger, cycle: Report, s: _Squares, must_descend: bool) -> _F
 
 
 def _decide(
-    last: Ledger, cycle: Report, found: _Findings, must_descend: bool
+    last: Ledger, cycle: Report, found: _Findings, must_descend: bool, default_limit: bool
 ) -> tuple[Array, Array, Array]:
     """The status, `Ledger.failure`, and whether the iterate is discarded."""
     finished, retraced = last.status >= 0, last.failure != RUNNING
@@ -158,6 +159,10 @@ def _decide(
     spoilt = (found.stuck | failed_retry) & found.worse
     if must_descend:
         spoilt &= ~retraced
+    elif default_limit:
+        # Ten times the steps that exact arithmetic needs have made the residual worse. A matrix
+        # that is also ill-conditioned on its range can hide for that long that it is singular.
+        spoilt |= is_status(status, Status.MAX_ITERATIONS) & found.worse
     return (
         first_status((diverged & ~spent, _REWINDING), otherwise=status),
         lax.select(diverged | (found.rising & spent & ~finished), status, last.failure),

@@ -43,6 +43,7 @@ class Options:
     complex_linear: bool = False  # Known of matrices; a function may be real-linear only.
     must_descend: bool = False  # x is a step on a model, which need have no minimum.
     lone: bool = False  # Known not to be a lane of a `vmap`.
+    default_limit: bool = False  # Nobody asked for the iterate at `maxiter`.
     is_derivative: bool = False
     # Of derivative solves:
     best_effort: bool = False  # `rtol` is only a wish, since the user did not choose it.
@@ -110,7 +111,14 @@ class Solver:
             monitor = Monitor(options.reporting, tolerance, packing.unpack, self.has_coefficients)
             extensions += (monitor,)
         method = self.method(system, M, extensions)
-        stopping = Stopping(self.rtol, self.atol, self.maxiter, options.lone, options.must_descend)
+        stopping = Stopping(
+            self.rtol,
+            self.atol,
+            self.maxiter,
+            options.lone,
+            options.must_descend,
+            default_limit=options.default_limit,
+        )
 
         def cg(stopping: Stopping) -> Outcome:
             return true_residual.solve(system, method, packing.pack(self.x0), stopping)

@@ -34,6 +34,7 @@ class Stopping:
     lone: bool = static(False)  # Known not to be a lane of a `vmap`.
     must_descend: bool = static(False)  # x is a step on a model, which need have no minimum.
     own_test: bool = static(default=False)  # The method's first cycle has a further test to meet.
+    default_limit: bool = static(default=False)  # Nobody asked for the iterate at `maxiter`.
 
 
 class Outcome(NamedTuple):
@@ -72,7 +73,9 @@ def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Out
         if stopping.own_test:
             cut_short = is_status(end.report.status, Status.MAX_ITERATIONS) & (last.iterations == 0)
             enough = jnp.where(cut_short, 0 * rtol, rtol)
-        ledger = review(last, end.report, size, reference, enough, stopping.must_descend)
+        ledger = review(
+            last, end.report, size, reference, enough, stopping.must_descend, stopping.default_limit
+        )
         ledger = computed_once(ledger, stopping.lone)
         discarded = ledger.discarded != 0
         x = tree.where(discarded, s.x, x)

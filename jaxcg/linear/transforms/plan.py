@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxcg.core.checks import is_array
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.packing import Packing
 from jaxcg.core.placement import layouts_seem_known
@@ -57,7 +58,7 @@ class _Folding(Packing):
 def _forward(task: Task, layouts_known: bool, lone: bool = True, short_rows: bool = False) -> Any:
     options, b = dataclasses.replace(task.forward.options, lone=lone), task.b
     solver = dataclasses.replace(task.forward, options=options)
-    folds = short_rows and type(solver) is Solver and getattr(b, "shape", None) in _FOLDED_SHAPES
+    folds = short_rows and type(solver) is Solver and is_array(b) and b.shape in _FOLDED_SHAPES
     packing = solver.packing(task.A, b, _Folding if folds else Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
     return solver(task.A, b, adjoint, packing)
@@ -85,6 +86,9 @@ class Plan:
     layouts_known: bool  # As `program` takes it.
     results: Any = dataclasses.field(compare=False, repr=False)
     program: Any = dataclasses.field(compare=False, repr=False)
+    outline: Any = dataclasses.field(compare=False, repr=False)
+    # JAX lowers and differentiates later, when the user's `jax.enable_x64` block may have ended.
+    x64: bool = dataclasses.field(default_factory=lambda: jax.enable_x64.value)
 
     @classmethod
     def of(cls, structure: Any, leaves: Sequence[Any], outline: Any = _outline) -> "Plan":
@@ -92,7 +96,7 @@ class Plan:
         function = outline if task.forward.options.is_derivative else _forward
         trace = jax.make_jaxpr(function, static_argnums=1, return_shape=True)
         program, shapes = trace(task, known)
-        return cls(structure, known, jax.tree.structure(shapes), program)
+        return cls(structure, known, jax.tree.structure(shapes), program, outline)
 
     def task(self, leaves: Any) -> Task:
         return self.structure.unflatten(leaves)

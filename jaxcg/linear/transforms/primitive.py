@@ -30,6 +30,7 @@ from jaxcg.linear.transforms.adjoint import adjoint_or_same, stage_adjoint
 from jaxcg.linear.transforms.batching import run_batch
 from jaxcg.linear.transforms.plan import Plan, Task
 from jaxcg.linear.transforms.schedule import Level, Schedule, for_arrays, for_program
+from jaxcg.linear.transforms.shared_system import may_be_shared, shared_task
 
 Levels = tuple[Level, ...]
 
@@ -117,6 +118,8 @@ def _batch(
     if all(dim is None for dim in dims) and not level.is_named:
         results = primitive.bind(*leaves, **params)
         return results, [None] * len(results)
+    if level.is_named and (results := _solve_once(primitive, axis, leaves, dims, plan, levels)):
+        return results, [None] * len(results)
     leaves = [
         batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis) if has_axis else x
         for x, dim, has_axis in zip(leaves, dims, mapped, strict=True)
@@ -128,18 +131,56 @@ def _batch(
     return results, [0] * len(results)
 
 
+def _solve_once(
+    primitive: Primitive,
+    axis: Any,
+    leaves: Sequence[Any],
+    dims: Sequence[int | None],
+    plan: Plan,
+    levels: Levels,
+) -> list[Array] | None:
+    """The results without the axis of a named `vmap`, if all its lanes have the same system."""
+    task_dims = plan.task(dims)
+    if not may_be_shared(task_dims, axis.name):
+        return None
+
+    def solve(task: Task) -> list[Array] | None:
+        if (shared := shared_task(task, task_dims, axis)) is None:
+            return None
+        own, structure = jax.tree.flatten(shared)
+        return primitive.bind(*own, plan=Plan.of(structure, own, plan.outline), levels=())
+
+    # The axes of inner `vmap`s must come first.
+    depths = (sum(level.mapped[index] for level in levels) for index in range(len(leaves)))
+    moved = [
+        x if dim is None else jnp.moveaxis(x, dim, depth)
+        for x, dim, depth in zip(leaves, dims, depths, strict=True)
+    ]
+    return over_lanes(solve, plan, levels, moved)
+
+
 def solve_primitive(name: str, jvp: Callable[..., Any], transpose: Callable[..., Any]) -> Primitive:
     """A primitive that runs, batches and lowers a `Plan`, and has these derivative rules."""
     primitive = Primitive(name)
     primitive.multiple_results = True
-    primitive.def_impl(_evaluate)
-    primitive.def_effectful_abstract_eval(_abstract)
-    mlir.register_lowering(primitive, functools.partial(_lower, cpu=False))
-    mlir.register_lowering(primitive, functools.partial(_lower, cpu=True), platform="cpu")
-    batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive)
-    ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = transpose
+    primitive.def_impl(_as_traced(_evaluate))
+    primitive.def_effectful_abstract_eval(_as_traced(_abstract))
+    mlir.register_lowering(primitive, _as_traced(_lower, cpu=False))
+    mlir.register_lowering(primitive, _as_traced(_lower, cpu=True), platform="cpu")
+    batching.fancy_primitive_batchers[primitive] = _as_traced(functools.partial(_batch, primitive))
+    ad.primitive_jvps[primitive] = _as_traced(jvp)
+    ad.primitive_transposes[primitive] = _as_traced(transpose)
     return primitive
+
+
+def _as_traced(rule: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`rule`, with the precision that was set when the solve was called."""
+
+    def call(*arguments: Any, plan: Plan, levels: Levels) -> Any:
+        with jax.enable_x64(plan.x64):
+            return rule(*arguments, plan=plan, levels=levels, **options)
+
+    return call
 
 
 def over_lanes(

@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding
 
 from jaxcg.core import placement
-from jaxcg.core.jaxprs import operations, types_of
+from jaxcg.core.jaxprs import all_equations, operands_in_params, operations, staged_functions, types_of
 from jaxcg.core.one_kernel import LONGEST_SUM, suits_one_kernel
-from jaxcg.core.staging import Staged
 from jaxcg.linear.transforms.plan import Plan, Task
 
 _GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kernel's launch.
@@ -145,11 +145,17 @@ def _on_each_device(
     level = levels[0]
     if mesh.manual_axes or group_size(plan, leaves, level) == level.size:
         return None
-    staged = jax.tree.leaves(plan.task(leaves), is_leaf=lambda x: isinstance(x, Staged))
-    programs = (x.program.value for x in staged if isinstance(x, Staged))
-    if any(op.primitive.name in _SHARDING for each in programs for op in operations(each)):
+    programs = (function.program.value for function in staged_functions(plan.task(leaves)))
+    if any(_needs_whole_mesh(op) for each in programs for op in all_equations(each)):
         return None
     return Schedule(layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
+
+
+def _needs_whole_mesh(op: JaxprEqn) -> bool:
+    """All devices warn or raise together, which they cannot on schedules of their own."""
+    solves = (task for task in operands_in_params(op) if isinstance(task, Task))
+    policies = {task.forward.options.reporting.on_failure for task in solves}
+    return op.primitive.name in (*_SHARDING, "jaxcg_alarm") or bool(policies & {"warn", "raise"})
 
 
 def is_small(plan: Plan, schedule: Schedule) -> bool:

@@ -5,23 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 
-
-def has_custom_vjp(program: Any) -> bool:
-    return _has(program, ("custom_vjp",))
-
-
-def may_lack_a_mode(program: Any) -> bool:
-    return _has(program, ("while", "pure_callback", "io_callback", "ffi_call"))
-
-
-def _has(program: Any, names: tuple[str, ...]) -> bool:
-    return any(
-        equation.primitive.name.startswith(names)
-        or any(_has(part, names) for part in jaxprs_in_params(equation.params))
-        for equation in program.eqns
-    )
+from jaxcg.core.jaxprs import has_custom_vjp as has_custom_vjp
+from jaxcg.core.jaxprs import may_lack_a_mode as may_lack_a_mode
 
 
 def effects_named(kind: str, holder: Any) -> list[Any]:
