@@ -16,7 +16,7 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def record(cls: type[T]) -> type[T]:
     """Makes a class a frozen dataclass and a pytree."""
     frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)

@@ -5,14 +5,16 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.core import tree
+from jaxcg.core import checks, tree
 from jaxcg.core.dtypes import epsilon, is_complex
 from jaxcg.core.eager import public_solver
 from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
+from jaxcg.core.loops import rarely
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
@@ -98,6 +100,9 @@ def bicgstab(
 class _BicgstabSolver(Solver):
     has_coefficients: ClassVar[bool] = False
 
+    # If JAX could not transpose M: whether the guess at that transpose has passed its test.
+    M_is_true: Array | None = dataclasses.field(default=None, kw_only=True)
+
     def system(
         self, A: Product, b: Vector, adjoint: Product | None, *more: Any, **named: Any
     ) -> Any:
@@ -123,10 +128,21 @@ class _BicgstabSolver(Solver):
         stopping: Stopping,
         attempt: Callable[[Stopping], Outcome],
     ) -> tuple[Vector, Result]:
+        if (guess := M) is not None and (is_true := self.M_is_true) is not None:
+            # A wrong guess often serves, and the residual shows if it did. If not, do without.
+            M = jax.jit(lambda v: rarely(is_true, guess, v))
         return solve_unsymmetric(system, M, stopping, attempt(stopping), self.options.deferred)
 
-    def transposed(self, adjoint_of: Callable[[Staged], Staged]) -> Self:
-        return self if self.M is None else dataclasses.replace(self, M=adjoint_of(self.M))
+    def transposed(self, adjoint_of: Callable[[Staged], tuple[Staged, Array | None]]) -> Self:
+        if self.M is None:
+            return self
+        (M, is_true), maxiter = adjoint_of(self.M), self.maxiter
+        if is_true is not None:
+            # A limit that suits M is too low without it.
+            size = self.options.space.size(M.output_types)
+            default = checks.as_limit(None, "maxiter", 10 * size)
+            maxiter = jnp.where(is_true, maxiter, jnp.maximum(maxiter, default))
+        return dataclasses.replace(self, M=M, M_is_true=is_true, maxiter=maxiter)
 
 
 def _commutes_with_i(A: Product, probe: Vector, space: Space) -> Array:

@@ -93,7 +93,7 @@ def cgls(
     )
     space, b = Space.over(axis_name), checks.as_vector(b, "b")
     x0 = None if x0 is None else checks.as_vector(x0, "x0")
-    damp = checks.as_scalar(damp, "damp")
+    damp = given_damp = checks.as_scalar(damp, "damp")
     given = (_Matrix if is_matrix(A) else _Function)(A, b, x0, space)
 
     # Other mesh axes hold separate problems, not shards of one.
@@ -109,14 +109,17 @@ def cgls(
         operator, b = dataclasses.replace(operator, damp=damp), (b, tree.zeros_like(x))
 
     is_wide = isinstance(rows - columns, int) and rows < columns
-    forward, derivative = _solvers(setup, operator.damp, is_wide, not is_matrix(A))
+    is_damped = operator.damp is not None and not checks.is_traced(given_damp)
+    forward, derivative = _solvers(setup, operator.damp, is_damped, is_wide, not is_matrix(A))
     x, info = least_squares_solve(operator, b, forward, derivative)
     return setup.operands.narrow(x), info
 
 
 def _solvers(
-    setup: Setup, damp: Array | None, is_wide: bool, is_function: bool
+    setup: Setup, damp: Array | None, is_damped: bool, is_wide: bool, is_function: bool
 ) -> tuple[Solver, Solver]:
+    """`is_damped`: `damp` is known not to be zero."""
+
     def if_damped(M: Staged | None, otherwise: Staged | None) -> Staged | None:
         """Where there is a null space, the choice of M decides where x lies within it."""
         if damp is None or M is otherwise:
@@ -141,6 +144,7 @@ def _solvers(
             M=derivative.M if is_unique else if_damped(derivative.M, deciding),
             options=options,
             holds_null_space=is_unique or deciding is not None,
+            M_decides=deciding is not None and not (is_unique or is_damped),
         ),
     )
 

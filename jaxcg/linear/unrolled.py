@@ -4,6 +4,7 @@ The solve itself is the usual one, with its status and its safeguards. Its loops
 mode, so the derivative comes from taking the same steps again in a `scan`.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from jax import Array, lax
 from jaxcg.core import checks, scaling, tree
 from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.records import Vector
+from jaxcg.core.records import Vector, record
+from jaxcg.core.reporting import Reporting
 from jaxcg.core.sharding import axes_of, on_common_mesh, on_own_mesh, vary
 from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
@@ -39,7 +41,40 @@ def solve_unrolled(setup: Setup, given: Keywords, nullspace: Vector) -> tuple[Ve
     if not checks.is_traced(inputs):
         return x, info
     steps = int(setup.forward.maxiter)
-    return with_derivative_of(_retrace(*inputs, x, info.iterations, steps), x), info
+    retraced = _retrace(*inputs, x, info.iterations, steps)
+    return with_derivative_of(_mended_at_zero(retraced, setup, nullspace), x), info
+
+
+@record
+class _Zero(Solver):
+    """Solves for a b that is zero."""
+
+    def __call__(self, A: Product, b: Vector, *_: Any, **__: Any) -> tuple[Vector, LinearInfo]:
+        return b, LinearInfo(jnp.int32(0), jnp.int32(0), self.atol)
+
+
+def _mended_at_zero(retraced: Vector, setup: Setup, nullspace: Vector) -> Vector:
+    """At b = 0 there are no steps to take again, yet x changes with b.
+
+    The iterates are proportional to b, so their change along db is what CG makes of db itself.
+    """
+    b, options = setup.operands.b, setup.derivative.options
+    is_zero = options.space.max_abs(lax.stop_gradient(b)) == 0
+    project = (lambda v: v) if nullspace is None else projection(nullspace, b, options.space)
+    options = dataclasses.replace(
+        options, definite=True, reporting=Reporting(options.reporting.name)
+    )
+    derivative = dataclasses.replace(
+        setup.derivative,
+        M=None if options.flexible else setup.derivative.M,  # It may have no value at zero.
+        maxiter=setup.forward.maxiter,
+        options=options,
+        forward_failed=jnp.bool_(True),  # The iterate counts, however CG ends.
+    )
+    forward = _Zero.extending(derivative, options=dataclasses.replace(options, is_derivative=False))
+    zero = project(tree.where(is_zero, b, tree.zeros_like(b)))
+    x, _ = implicit_solve(setup.A, zero, forward, derivative)
+    return tree.where(is_zero, project(x), retraced)
 
 
 def _check(given: Keywords) -> None:

@@ -144,8 +144,33 @@ def check_callback():
         placed(solve, AxisType.Auto)(HARD)
 
 
+def check_inner_solves():
+    """A batch that is large enough for each device to run its lanes on a schedule of its own."""
+
+    def program(mode, kind):
+        def solve(w):
+            def M(r):
+                return jaxcg.cg(lambda v: w * v, r, maxiter=1, on_failure=mode)[0]
+
+            return jaxcg.cg(lambda v: w * v, jnp.ones_like(w), M=M, flexible=True)[0].mean()
+
+        return placed(jax.jit(lambda w: jax.vmap(solve)(w).mean()), kind)
+
+    easy = np.full((512, 64), 2, np.float32)
+    hard = easy.copy()
+    hard[300, 0] = 1
+    warning, raising = program("warn", AxisType.Auto), program("raise", AxisType.Explicit)
+    assert warnings_of(warning, easy) == (pytest.approx(0.5), [])
+    result, messages = warnings_of(warning, hard)
+    assert result == pytest.approx(0.5, 1e-3) and "MAX_ITERATIONS in 1 of 512" in messages[0]
+    with pytest.raises(Exception, match="did not converge. MAX_ITERATIONS"):
+        float(raising(hard))
+    assert float(raising(easy)) == pytest.approx(0.5)
+
+
 if __name__ == "__main__":
     check_raising()
     check_warning()
     check_diverging()
     check_callback()
+    check_inner_solves()

@@ -44,6 +44,17 @@ def test_a_system_with_no_solution_leaves_a_sane_iterate(name, dtype):
             assert_close(info.residual_norm, residual, 1e-3)
 
 
+@pytest.mark.parametrize("name", ["cg", "Jacobi", "recycled_cg"])
+def test_so_does_one_that_is_ill_conditioned_on_its_range(name):
+    solve = jax.jit(SOLVERS[name])
+    for seed in range(100):
+        spectrum = np.r_[0, np.logspace(-seed / 6.6, 0, 23)]
+        A, b = with_spectrum(spectrum, seed)
+        x, info = solve(A, b)
+        assert not info.converged and info.residual_norm <= 1.001 * np.linalg.norm(b), seed
+        assert np.linalg.norm(b - A @ np.asarray(x)) <= 1.1 * np.linalg.norm(b), seed
+
+
 def test_a_point_source_with_no_boundary_values():
     x, info = jaxcg.cg(free_laplacian(8), np.eye(64)[0], history="iterates")
     assert not info.converged and "nullspace" in info.message

@@ -10,9 +10,11 @@ from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector, record, static
+from jaxcg.core.space import Measured
 from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.linear.engine import true_residual
 from jaxcg.linear.engine.balanced import Balanced
+from jaxcg.linear.engine.breakdown import cut_short, near_enough, with_breakdown_marked
 from jaxcg.linear.engine.cgls_recurrence import LeastSquaresGradients
 from jaxcg.linear.engine.extensions import Monitor
 from jaxcg.linear.engine.normal_equations import NormalEquations
@@ -33,7 +35,8 @@ class CglsSolver(Solver):
     is_wide: bool = static(False)  # Before any damping, A has more columns than rows.
     is_ridge: bool = static(False)  # A is a stack, and the second part of b is zero.
     checks_adjoint: bool = static(False)
-    holds_null_space: bool = static(False)  # Derivatives take it to be fixed, if there is one.
+    holds_null_space: bool = static(False)  # There is none, or M decides where x lies in it.
+    M_decides: bool = static(False)  # The latter may be so.
 
     def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
         """Those of x and of b."""
@@ -60,7 +63,8 @@ class CglsSolver(Solver):
 
         status, norm = found.status, found.residual_norm
         if options.is_derivative:
-            status, norm = self._judge_derivative(system, found)
+            judged = self._judge_derivative(system, found)
+            status, norm = judged.status, judged.residual_norm
         if self.checks_adjoint:
             untrue = (status == 0) & ~system.has_true_adjoint()
             status = first_status((untrue, Status.STAGNATED), otherwise=status)
@@ -92,7 +96,7 @@ class CglsSolver(Solver):
         )
         return system, None if A.is_adjoint else M
 
-    def _judge_derivative(self, system: NormalEquations, found: Outcome) -> tuple[Array, Array]:
+    def _judge_derivative(self, system: NormalEquations, found: Outcome) -> LinearInfo:
         """By the residual over |A| |b|, since a tangent may be all but orthogonal to the range."""
         b, s = system.data.reference, found.size
         assert s is not None
@@ -102,4 +106,25 @@ class CglsSolver(Solver):
         level = jnp.where(self.rtol == 0, epsilon(relative) ** 0.5, self.rtol)
         enough = is_status(found.status, Status.STAGNATED) | ((self.rtol == 0) & (found.status > 0))
         enough &= relative <= level
-        return first_status((enough, Status.CONVERGED), otherwise=found.status), relative
+        status = first_status((enough, Status.CONVERGED), otherwise=found.status)
+        if system.W is not None:  # A weight that hides b would pass for convergence.
+            hides_b = (b.square > 0) & (system.reference.scaled.misfit.square <= 0)
+            status = first_status((hides_b, Status.BAD_PRECONDITIONER), otherwise=status)
+        info, space = LinearInfo(status, found.iterations, relative), system.space
+
+        def over_b(size: Measured, power: Array | int = 0) -> Array:
+            return size._replace(exponent=size.exponent - power - b.exponent).norm / b.square**0.5
+
+        def is_far_off() -> Array:
+            # A small s comes long before a good x. So, as in the test for convergence, the misfit
+            # must be small too, or far larger than s.
+            misfit = over_b(system.data.residual(found.x, b.exponent))
+            near = near_enough(jnp.minimum(misfit, relative / misfit), self.rtol)
+            near |= is_status(status, Status.STAGNATED)
+            rounding = 32 * epsilon(relative) * over_b(space.measure(found.x), system.power)
+            near = (near & near_enough(relative, self.rtol)) | (relative <= rounding)
+            return ~near | is_status(status, Status.BAD_PRECONDITIONER)
+
+        size = jax.core.max_dim(space.size(system.b), space.size(found.x))
+        accounted_for = cut_short(info, self.maxiter, size) & self.options.limited
+        return with_breakdown_marked(info, accounted_for, is_far_off)

@@ -19,6 +19,7 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.linear.engine.biconjugate import StabilizedBiconjugate
+from jaxcg.linear.engine.breakdown import BROKE_DOWN
 from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.least_squares import (
     CG_PROJECTS,
@@ -136,10 +137,11 @@ def above_rounding(system: System, x: Vector, result: Result) -> Array:
     space, reference = system.space, system.reference
     noise = noise_like(x, space.axes, 1)
     half = reference.exponent >> 1  # As in `System.residual`.
-    moved = space.measure(system.A(tree.multiply(noise, scaling.shift(x, -half))))
-    moved = moved._replace(exponent=moved.exponent + half - reference.exponent)
+    moved = system.A(tree.multiply(noise, scaling.shift(x, -half)))
+    moved = scaling.shift(moved, half - reference.exponent)
     eps = max(float(jnp.finfo(dtype).eps) for dtype in system.dtypes)
-    return result.residual * lax.sqrt(reference.square) > 32 * eps * moved.norm
+    rounding = (32 * eps) ** 2 * space.inner(moved, moved)
+    return ~(result.residual**2 * reference.square <= rounding) | (result.residual == BROKE_DOWN)
 
 
 def _seems_singular(system: System, x: Vector, result: Result) -> Array:
@@ -166,7 +168,8 @@ def judged(
         return Result(cg.status, cg.iterations, residual), lax.full((), False, bool)
     # The two products round differently.
     allowed = 4 * lax.max(residual, jnp.maximum(rtol, 4 * epsilon(rtol)))
-    refuted = true.norm / reference.norm > allowed
+    refuted = ~(true.norm / reference.norm <= allowed) & (reference.square != 0)
+    refuted &= ~is_status(cg.status, Status.NONFINITE)
     status = first_status((refuted, Status.STAGNATED), otherwise=cg.status)
     residual = lax.select(refuted, true.norm / reference.norm, residual)
     return Result(status, cg.iterations, residual), refuted
@@ -214,16 +217,37 @@ def _second_solve(
     metric = M or (lambda v: v)
     A, size = _balanced(lambda v: system.reducible(system.A(v)), metric(noise), space)
     B = jax.jit(lambda v: A(metric(v)))
+    balanced = System(B, residual.scaled, space, _dtypes(noise))
     u, result, better = least_squares(
-        System(B, residual.scaled, space, _dtypes(noise)),
+        balanced,
         remedy.method(A if M else B, M, space, noise, stopping.lone),
         StabilizedBiconjugate(B, space, shadow=noise, lone=stopping.lone),
         stopping,
         stage,
         first,
     )
+    if not stopping.small_is_zero:
+        untrue = better & _leaves_out_small_rows(balanced, u, result, noise)
+        result = result._replace(
+            status=first_status((untrue, Status.STAGNATED), otherwise=result.status),
+            residual=jnp.where(untrue, BROKE_DOWN, result.residual),
+        )
     step = tree.scale(residual.unit, _divided(metric(u), size))
     return system.admissible(tree.add(origin, step)), result, better
+
+
+def _leaves_out_small_rows(system: System, u: Vector, result: Result, noise: Vector) -> Array:
+    """Whether what a least-squares answer leaves of b is no null vector after all.
+
+    In the product with a null vector, the terms of each row cancel or are zero. Rows that are too
+    small beside the others pass for a null space too, but their terms do not cancel.
+    """
+    r = system.misfit(system.b, u)
+    sums, terms = system.A(r), system.A(tree.multiply(noise, r))
+    doubtful = jax.tree.map(lambda x, s, t: jnp.where(4 * abs(s) > abs(t), x, 0), r, sums, terms)
+    part, left = system.space.inners((doubtful, doubtful), (r, r))
+    error = jnp.maximum(result.residual, epsilon(r) ** 0.5)
+    return (2 * part > left) & (left > 1e3 * error**2 * system.reference.square)
 
 
 def _dtypes(v: Vector) -> tuple[np.dtype, ...]:

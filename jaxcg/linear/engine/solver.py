@@ -17,9 +17,10 @@ from jaxcg.core.space import Space
 from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status
 from jaxcg.linear.engine import true_residual
+from jaxcg.linear.engine.breakdown import cut_short, near_enough, with_breakdown_marked
 from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.extensions import Confine, Monitor, Reorthogonalize
-from jaxcg.linear.engine.fallback import judged, solve_with_fallback
+from jaxcg.linear.engine.fallback import above_rounding, judged, solve_with_fallback
 from jaxcg.linear.engine.hooks import Extension
 from jaxcg.linear.engine.least_squares import Result
 from jaxcg.linear.engine.preconditioned_norm import PreconditionedNorm
@@ -50,6 +51,7 @@ class Options:
     limited: bool = False  # The user chose `maxiter`.
     hermitian: bool = False  # A is known to be.
     definite: bool = False  # The user vouches for that too, so CG needs no fallback.
+    guessed_adjoint: bool = False  # JAX could not transpose A, so the result must be checked.
     deferred: bool = False  # The host runs the solve again if it needs the fallback.
 
 
@@ -65,6 +67,8 @@ class Solver:
     atol: Array
     maxiter: Array
     options: Options = static()
+    # Of a derivative solve: the forward one has failed, so a breakdown is no reason for NaN.
+    forward_failed: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def __call__(
         self, A: Product, b: Vector, adjoint: Product | None, packing: Packing
@@ -118,6 +122,8 @@ class Solver:
             options.lone,
             options.must_descend,
             default_limit=options.default_limit,
+            # A minimum is not exact, and so neither are the zero rows of its Hessian.
+            small_is_zero=options.hermitian,
         )
 
         def cg(stopping: Stopping) -> Outcome:
@@ -157,7 +163,7 @@ class Solver:
             system, M, stopping, attempt, options.hermitian, options.deferred
         )
 
-    def transposed(self, adjoint_of: Callable[[Staged], Staged]) -> Self:
+    def transposed(self, adjoint_of: Callable[[Staged], tuple[Staged, Array | None]]) -> Self:
         """The solver for A^H. A Hermitian M serves both."""
         return self
 
@@ -168,7 +174,7 @@ class Solver:
         stopping: Stopping,
         cg: Callable[[Stopping], Outcome],
     ) -> tuple[Vector, LinearInfo, tuple[Any, ...]]:
-        """Its `residual_norm` is relative, as only the warning of a breakdown reads it."""
+        """Its `residual_norm` is relative, or `BROKE_DOWN`."""
         if self.options.definite:
             found, reference = cg(stopping), system.reference._replace(scaled=None)
             x, (result, _) = (
@@ -183,7 +189,19 @@ class Solver:
         level = max(epsilon(x) ** 0.5, 1e-6 * self.options.best_effort)
         enough = lenient & (result.status > 0) & (result.residual <= level)
         status = first_status((enough, Status.CONVERGED), otherwise=result.status)
-        return x, LinearInfo(status, result.iterations, result.residual), ()
+        info = LinearInfo(status, result.iterations, result.residual)
+        accounted_for = near_enough(result.residual, self.rtol)
+        if self.options.hermitian:
+            # Away from the exact minimum, redundant parameters give eigenvalues that are small, of
+            # either sign, and not zero. What lies along them is best left unsolved.
+            accounted_for |= result.residual <= 1e-2
+        if self.options.limited:
+            accounted_for |= cut_short(info, self.maxiter, system.space.size(x))
+
+        def is_far_off() -> Array:
+            return above_rounding(system.plain.exact, x, result)
+
+        return x, with_breakdown_marked(info, accounted_for, is_far_off), ()
 
     @classmethod
     def extending(cls, plain: "Solver", **more: Any) -> Self:

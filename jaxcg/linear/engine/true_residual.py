@@ -35,6 +35,7 @@ class Stopping:
     must_descend: bool = static(False)  # x is a step on a model, which need have no minimum.
     own_test: bool = static(default=False)  # The method's first cycle has a further test to meet.
     default_limit: bool = static(default=False)  # Nobody asked for the iterate at `maxiter`.
+    small_is_zero: bool = static(default=False)  # Rows far smaller than the rest count as null.
 
 
 class Outcome(NamedTuple):

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jaxcg.core import tree
 from jaxcg.core.checks import is_array
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.packing import Packing
@@ -17,8 +19,12 @@ from jaxcg.core.placement import layouts_seem_known
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.staging import Staged
+from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.linear.engine.breakdown import BROKE_DOWN
 from jaxcg.linear.engine.solver import Solver
+from jaxcg.linear.engine.symmetry import is_adjoint_at
 from jaxcg.linear.transforms.padded_rows import with_padded_rows
+from jaxcg.operators.products import Product
 
 
 class Task(NamedTuple):
@@ -61,7 +67,24 @@ def _forward(task: Task, layouts_known: bool, lone: bool = True, short_rows: boo
     folds = short_rows and type(solver) is Solver and is_array(b) and b.shape in _FOLDED_SHAPES
     packing = solver.packing(task.A, b, _Folding if folds else Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
-    return solver(task.A, b, adjoint, packing)
+    x, info = solver(task.A, b, adjoint, packing)
+    return _right_or_nan(task, adjoint, x, info) if options.is_derivative else (x, info)
+
+
+def _right_or_nan(task: Task, adjoint: Product | None, x: Vector, info: LinearInfo) -> Any:
+    """The results of a derivative solve, with NaN for a number that is only plausible."""
+    solver, options = task.forward, task.forward.options
+    wrong = info.residual_norm == BROKE_DOWN
+    if solver.forward_failed is not None:
+        wrong &= ~solver.forward_failed
+    if adjoint is not None and options.guessed_adjoint:
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in options.dtypes)
+        untrue = ~is_adjoint_at(task.A, adjoint, x, options.space, solver.rtol, eps)
+        untrue &= ~is_status(info.status, Status.NONFINITE) & (info.status != RUNNING)
+        status = first_status((untrue, Status.STAGNATED), otherwise=info.status)
+        residual = jnp.where(untrue, BROKE_DOWN, info.residual_norm)
+        wrong, info = wrong | untrue, LinearInfo(status, info.iterations, residual)
+    return tree.nan_where(wrong, x), info
 
 
 @functools.partial(jax.jit, static_argnames="layouts_known")

@@ -6,6 +6,7 @@ settings for derivatives, cannot perturb part of a pytree, and gives no say in h
 is run.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,9 +25,14 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import with_lanes_split_as
 from jaxcg.core.snapshots import runs_now
 from jaxcg.core.staging import Staged
-from jaxcg.core.status import RUNNING, Status
+from jaxcg.core.status import RUNNING, Status, is_status
 from jaxcg.linear.engine.solver import Options, Solver
-from jaxcg.linear.transforms.adjoint import adjoint_or_same, stage_adjoint
+from jaxcg.linear.transforms.adjoint import (
+    adjoint_preconditioner,
+    joined_axes,
+    mean_over,
+    stage_adjoint,
+)
 from jaxcg.linear.transforms.batching import run_batch
 from jaxcg.linear.transforms.plan import Plan, Task
 from jaxcg.linear.transforms.schedule import Level, Schedule, for_arrays, for_program
@@ -196,6 +202,28 @@ def over_lanes(
     return lane(list(leaves), more)
 
 
+def noting_failure(
+    leaves: Sequence[Any], plan: Plan, levels: Levels, results: Sequence[Array]
+) -> tuple[list[Any], Plan, Levels]:
+    """For `over_lanes`: the operands, with the derivative's solver told how the solve ended."""
+    shape = plan.task(leaves)
+    assert shape.derivative is not None
+    if shape.forward.options.is_derivative or shape.derivative.forward_failed is not None:
+        return list(leaves), plan, levels
+
+    def told(leaves: Sequence[Any], failed: Any) -> tuple[list[Any], Any]:
+        task = plan.task(leaves)
+        assert task.derivative is not None
+        solver = dataclasses.replace(task.derivative, forward_failed=failed)
+        return jax.tree.flatten(task._replace(derivative=solver))
+
+    # A solve that stagnates is mostly as good as rounding allows.
+    status = plan.results.unflatten(results)[1].status
+    operands, structure = told(leaves, (status != 0) & ~is_status(status, Status.STAGNATED))
+    wider = (dataclasses.replace(v, mapped=tuple(told(v.mapped, True)[0])) for v in levels)
+    return operands, dataclasses.replace(plan, structure=structure), tuple(wider)
+
+
 def _derivative_solve(task: Task, adjoint: Staged | None) -> Vector:
     assert task.derivative is not None
     return implicit_solve(task.A, task.b, task.derivative, task.derivative, adjoint)[0]
@@ -228,6 +256,8 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
         # Outside the `vmap`, since the tangent of a `custom_vjp` cannot be batched.
         varied = {index: jnp.asarray(leaves[index]) for index in in_A}
         rhs = tree.subtract(rhs, jax.jvp(products, (varied,), (in_A,))[1])
+        # Only here: a derivative in b alone does not depend on the forward solve, nor wait for it.
+        leaves, plan, levels = noting_failure(leaves, plan, levels, results)
     operands = [*rhs, *leaves[count:]]
     dx = over_lanes(lambda task: _derivative_solve(task, task.adjoint), plan, levels, operands)
     return results, jax.tree.leaves(dx) + zeros[count:]
@@ -246,10 +276,16 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
     def transposed_solve(task: Task) -> Vector:
         assert task.derivative is not None
         options, adjoint = task.derivative.options, None
+        solver = task.derivative.transposed(
+            lambda M: adjoint_preconditioner(M, task.b, options.space)
+        )
+        # A minimiser, whose Hessian is the one matrix known to be Hermitian, joins its own lanes.
+        joined = () if options.hermitian else joined_axes(task.A, task.b, options.space)
         if task.adjoint is None and not (options.hermitian or options.definite):
-            adjoint = stage_adjoint(task.A, task.b, options.space)
-        solver = task.derivative.transposed(lambda M: adjoint_or_same(M, task.b, options.space))
-        task = task._replace(b=tree.conj(task.b), derivative=solver)
+            adjoint, is_guess = stage_adjoint(task.A, task.b, options.space, solver.rtol, joined)
+            if is_guess and not options.guessed_adjoint:
+                solver = dataclasses.replace(solver, options=_with_guessed_adjoint(options))
+        task = task._replace(b=tree.conj(mean_over(joined, task.b)), derivative=solver)
         return tree.conj(_derivative_solve(task, adjoint))
 
     solved = jax.tree.leaves(over_lanes(transposed_solve, plan, levels, given))
@@ -257,6 +293,12 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
         x if ad.is_undefined_primal(y) else None for x, y in zip(solved, leaves, strict=False)
     ]
     return wanted + [None] * (len(leaves) - count)
+
+
+def _with_guessed_adjoint(options: Options) -> Options:
+    name = f"{options.reporting.name}, which needs A to be symmetric or to have a true custom_vjp,"
+    reporting = dataclasses.replace(options.reporting, name=name)
+    return dataclasses.replace(options, guessed_adjoint=True, reporting=reporting)
 
 
 _solve = solve_primitive("jaxcg_solve", _jvp, _transpose)

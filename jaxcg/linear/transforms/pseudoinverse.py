@@ -8,6 +8,9 @@ stays the same,
 where r = b - A x and y = P^H (x - x0). P and P^H are this same primitive, so no solve ever sees
 the square of the condition number. w counts only where A has a null space, and r only where
 A x = b has no solution.
+
+With a preconditioner M, nearest means in the norm of its inverse. Then P = M A^H K^+ for
+K = A M A^H, and w = dx0 + d(M A^H) y, where y = K^+ A (x - x0).
 """
 
 import dataclasses
@@ -25,10 +28,24 @@ from jaxcg.core import scaling, tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
+from jaxcg.linear.engine.balanced import Balanced
 from jaxcg.linear.engine.cgls_solver import CglsSolver
 from jaxcg.linear.engine.solver import Solver
+from jaxcg.linear.transforms.missing_modes import (
+    has_both_modes,
+    underived_side,
+    with_rule_from_other_side,
+)
 from jaxcg.linear.transforms.plan import Plan, Task
-from jaxcg.linear.transforms.primitive import Levels, over_lanes, solve_primitive
+from jaxcg.linear.transforms.primitive import (
+    Levels,
+    implicit_solve,
+    noting_failure,
+    over_lanes,
+    solve_primitive,
+)
+from jaxcg.operators.probes import noise_like
+from jaxcg.operators.products import stage_product
 from jaxcg.operators.rectangular import Rectangular
 
 
@@ -108,6 +125,37 @@ class _Lane:
         power = self._exponent(step)
         return self.solve(A.H, scaling.shift(step, -power)), power
 
+    def weighted(self, v: Vector) -> Vector:
+        """M v, with M brought to size one."""
+        M, space = self.derivative.M, self.forward.options.space
+        assert M is not None
+        probe = noise_like(lax.stop_gradient(v), space.axes, 0)
+        return Balanced(M, Balanced.on(lax.stop_gradient(M), probe, space).power)(v)
+
+    @property
+    def balanced(self) -> tuple[Balanced, Balanced]:
+        """The user's A and its adjoint, brought to size one."""
+        A, space = self.stack.H if self.stack.is_adjoint else self.stack, self.forward.options.space
+        probe = noise_like(A.zero_argument(), space.axes, 0)
+        power = Balanced.on(lax.stop_gradient(A), probe, space).power
+        return Balanced(A, power), Balanced(A.H, power)
+
+    def solve_gram(self, v: Vector) -> Vector:
+        """K^+ v, for the `balanced` A and the `weighted` M. With damping no term needs it."""
+        A, AH = self.balanced
+        if self.damp is not None:
+            v = tree.scale(self.damp == 0, v)
+        K = stage_product(lambda u: A(self.weighted(AH(u))), v)
+        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(v))
+        options = dataclasses.replace(self.derivative.options, dtypes=dtypes, hermitian=True)
+        general = Solver.extending(self.derivative, M=None, options=options)
+        # Where v is A times a vector, CG needs no fallback for the null space of K.
+        options = dataclasses.replace(options, definite=not self.stack.is_adjoint)
+        return implicit_solve(K, v, dataclasses.replace(general, options=options), general)[0]
+
+    def null_part(self, w: Vector) -> Vector:
+        return tree.subtract(w, self.solve(self.A, self.A(w)))
+
     def shrinkage(self, x: Vector) -> tuple[Vector, Array]:
         """dx / d damp = -2 damp P P^H x, likewise. The general formula would cancel."""
         y, power = self.multipliers(self.stack, tree.subtract(x, self.start()))
@@ -140,6 +188,7 @@ class _Batch(NamedTuple):
     leaves: Sequence[Any]
     plan: Plan
     levels: Levels
+    underived: str | None = None  # From `underived_side`.
 
     def map(self, rule: Callable[..., Any], *vectors: Vector) -> Any:
         """`rule(lane, *vectors)` in each lane."""
@@ -156,7 +205,12 @@ class _Batch(NamedTuple):
 
         def mapped(varied: dict[int, Any], v: Vector = v) -> Any:
             leaves = [varied.get(index, leaf) for index, leaf in enumerate(self.leaves)]
-            return self._replace(leaves=leaves).map(rule, v)
+            return self._replace(leaves=leaves).map(with_rules, v)
+
+        def with_rules(lane: _Lane, v: Vector) -> Any:
+            if self.underived is not None:
+                lane.stack = with_rule_from_other_side(lane.stack, self.underived)
+            return rule(lane, v)
 
         point = {index: jnp.asarray(self.leaves[index]) for index in tangents}
         if dv is None:
@@ -177,7 +231,10 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
         indices = jax.tree.leaves(parts)
         return {i: tangents[i] for i in indices if not isinstance(tangents[i], ad.Zero)}
 
-    A, db, by_b, by_damp = places.stack, None, None, None
+    A, db, by_b, by_damp, by_M = places.stack, None, None, None, None
+    if moving(A):  # A derivative in b alone does not depend on the forward solve.
+        batch = _Batch(*noting_failure(leaves, plan, levels, results))
+    batch = batch._replace(underived=underived_side(A, moving(A)))
     if moving(places.b):
         db = jax.tree.map(lambda index: ad.instantiate_zeros(tangents[index]), places.b)
     if db is not None and places.is_plain_ridge:
@@ -187,24 +244,66 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
         by_damp = batch.change(lambda lane, v: tree.scale(lane.damp, v), moving(A.damp), v)
         by_damp = batch.shift(by_damp, power)
     in_A = moving(A.product, A.adjoint) if places.forward.is_ridge else moving(A)
-    by_rest = _general_tangent(batch, places, x, db, in_A, moving(places.forward.x0))
-    dx = jax.tree.leaves(_total(by_b, by_damp, by_rest))
+    in_M = moving(M := places.derivative.M) if places.derivative.M_decides else {}
+    if in_M and not has_both_modes(M, in_M):
+        in_M = {}
+    w = None
+    if places.derivative.M_decides and (in_both := in_A | in_M):
+        if A.is_adjoint:
+            by_M = _tangent_by_weighted_residual(batch, x, in_both)
+        else:
+            w = _tangent_within_null_space(batch, x, in_both)
+    by_rest = _general_tangent(batch, places, x, db, in_A, moving(places.forward.x0), w)
+    dx = jax.tree.leaves(_total(by_b, by_damp, by_M, by_rest))
     return results, dx + zeros[len(dx) :]
 
 
+def _tangent_within_null_space(batch: _Batch, x: Vector, tangents: dict[int, Any]) -> Vector:
+    """The term of w that M has a part in."""
+
+    def multipliers(lane: _Lane, x: Vector) -> Vector:
+        return lane.solve_gram(lane.balanced[0](tree.subtract(x, lane.start())))
+
+    y = batch.map(multipliers, x)
+    w = batch.change(lambda lane, y: lane.weighted(lane.balanced[1](y)), tangents, y)
+    # The formula removes the rest of w too. But that can be far larger than dx, and after one
+    # inexact solve enough of it is left to spoil the derivative for independent columns.
+    return batch.map(_Lane.null_part, w)
+
+
+def _tangent_by_weighted_residual(batch: _Batch, x: Vector, tangents: dict[int, Any]) -> Vector:
+    """For the adjoint, whose residual r is weighted by M: K^+ d(A M) r."""
+    r, power = batch.map(_Lane.residual, x)
+
+    def change(lane: _Lane, r: Vector) -> Vector:
+        return lane.balanced[0](lane.weighted(r))
+
+    def solve(lane: _Lane, v: Vector, power: Array) -> Vector:
+        return scaling.shift_far(lane.solve_gram(v), power + lane.balanced[0].power)
+
+    return batch.map(solve, batch.change(change, tangents, r), power)
+
+
 def _general_tangent(
-    batch: _Batch, places: _Lane, x: Vector, db: Vector, in_A: dict[int, Any], in_x0: dict[int, Any]
+    batch: _Batch,
+    places: _Lane,
+    x: Vector,
+    db: Vector,
+    in_A: dict[int, Any],
+    in_x0: dict[int, Any],
+    w: Vector,
 ) -> Vector:
-    # A fixed null space of the user's matrix spares one term, and another for its adjoint.
+    """`w` is a term of w that is known already, or None."""
+    # Without a null space one term vanishes, and another for the adjoint. With M they differ.
     held, is_adjoint = places.derivative.holds_null_space, places.stack.is_adjoint
     null_space_moves, range_moves = is_adjoint or not held, not (is_adjoint and held)
 
     def adjoint(lane: _Lane, v: Vector) -> Vector:
         return lane.A.H(v)
 
-    d_Ax = d_AHr = w = None
+    d_Ax = d_AHr = None
     if in_x0 and not places.derivative.options.definite:
-        w = batch.change(lambda lane, _: lane.origin(), in_x0, x)
+        w = _total(w, batch.change(lambda lane, _: lane.origin(), in_x0, x))
     if in_A or w is not None:
         x = batch.map(_Lane.solution, x)
         if in_A and null_space_moves:

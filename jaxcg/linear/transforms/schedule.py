@@ -11,7 +11,13 @@ from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding
 
 from jaxcg.core import placement
-from jaxcg.core.jaxprs import all_equations, operands_in_params, operations, staged_functions, types_of
+from jaxcg.core.jaxprs import (
+    all_equations,
+    operands_in_params,
+    operations,
+    staged_functions,
+    types_of,
+)
 from jaxcg.core.one_kernel import LONGEST_SUM, suits_one_kernel
 from jaxcg.linear.transforms.plan import Plan, Task
 
