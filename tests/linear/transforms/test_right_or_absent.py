@@ -219,9 +219,10 @@ def test_what_is_rough_by_rounding_stays():
     A = tridiagonal(700)
 
     def total(b):
-        return jaxcg.cg(np.float32(A), b, rtol=1e-7)[0].sum()
+        return jaxcg.cg(np.float32(A), b, rtol=1e-7)[0].sum() / 3
 
-    found = jax.jit(jax.grad(total))(np.ones(700, "float32")) / 3
+    found = jax.jit(jax.grad(total))(np.ones(700, "float32"))
+    assert np.linalg.norm(3 * A @ np.float64(found) - 1) > 2e-3 * 700**0.5
     assert_close(found, np.linalg.solve(A, np.ones(700)) / 3, 1e-2)
 
 
