@@ -130,7 +130,7 @@ def _solve(
     setup = set_up(A, b, x0, keywords)
     expected = (Status.CONVERGED,) if maxiter is None else (Status.CONVERGED, Status.MAX_ITERATIONS)
     reporting = _WarnOfBreakdown(keywords.name, successes=expected)
-    options = dataclasses.replace(setup.forward.options, reporting=reporting)
+    options = dataclasses.replace(setup.forward.options, reporting=reporting, default_limit=False)
     solvers = (
         forward.extending(setup.forward, options=options),
         derivative.extending(setup.derivative),

@@ -111,6 +111,7 @@ def logdet(
 
     # The probes report together, not each for itself.
     options = dataclasses.replace(setup.forward.options, reporting=Reporting(reporting.name))
+    options = dataclasses.replace(options, default_limit=False)  # The sums need the last iterate.
     quiet = dataclasses.replace(setup.forward, options=options)
     y, samples = _sample(*lax.stop_gradient((setup.A, u, quiet)), -log_M, reporting)
     skew = _asymmetry(u, jax.vmap(lax.stop_gradient(setup.A))(u), space)

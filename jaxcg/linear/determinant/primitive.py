@@ -51,7 +51,9 @@ def _value(value: Any, *_: Any, layout: _Layout) -> Any:
 
 def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, layout: _Layout) -> Any:
     name = given_name(axis.name)
-    if name is None and all(dim is None for dim in dims):
+    _, trace = layout.structure.unflatten(leaves)
+    in_A = {effect.name for effect in trace.A.program.value.effects if hasattr(effect, "name")}
+    if name not in (*in_A, *trace.forward.options.space.axes) and all(d is None for d in dims):
         return _logdet.bind(*leaves, layout=layout), None
     value = batching.bdim_at_front(leaves[0], dims[0], axis.size, axis.explicit_mesh_axis)
     levels = (*layout.levels, ((0, *dims[1:]), name, axis.spmd_name))

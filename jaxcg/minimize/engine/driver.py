@@ -171,9 +171,7 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
         search=method.search,
         reporting=reporting,
         space=problem.space,
-        lockstep=tuple(
-            dict.fromkeys(problem.lockstep_axes(evaluate) + problem.lockstep_axes(stop))
-        ),
+        lockstep=problem.lockstep_axes(evaluate, stop),
     )
     run = _without_derivative(run)
     found = _run_loop(run)
@@ -186,12 +184,14 @@ def solve(settings: Settings, method: Method) -> tuple[Vector, MinimizeInfo]:
         broken = is_status(info.status, Status.NONFINITE)
         if run.box:
             broken |= is_status(info.status, Status.INFEASIBLE)
-        failed = ~info.converged & ~is_status(info.status, Status.STOPPED)
+        stopped = is_status(info.status, Status.STOPPED)
+        cut_short = stopped | is_status(info.status, Status.MAX_ITERATIONS)
+        solver = jax.tree.map(lambda limit: least_over(problem.joined, limit), solver)
         hessian_solve = HessianSolve(
-            solver=jax.tree.map(lambda limit: least_over(problem.joined, limit), solver),
+            solver=dataclasses.replace(solver, forward_failed=cut_short),
             M_at=M_at,
             units=found.units,
-            spoiled=failed if reporting.on_failure == "nan" else broken,
+            spoiled=~(info.converged | stopped) if reporting.on_failure == "nan" else broken,
             active=run.box and ActiveSet.at(found.x, found.gradient, run.box),
             joined=problem.joined,
         )

@@ -84,9 +84,9 @@ class Problem:
             sharing=untracked + tuple(sorted(shared, key=str)),
         )
 
-    def lockstep_axes(self, function: Staged | None) -> coupling.Axes:
-        """Those whose devices have problems of their own, yet meet in this function."""
-        axes = coupling.device_axes(coupling.collectives(function))
+    def lockstep_axes(self, *functions: Staged | None) -> coupling.Axes:
+        """Those whose devices have problems of their own, yet meet in these functions."""
+        axes = coupling.device_axes(axis for f in functions for axis in coupling.collectives(f))
         own = (axis for axis in axes if axis in axes_of(self.start) or not is_tracked(axis))
         return tuple(axis for axis in own if axis not in self.space.axes + self.joined)
 
@@ -151,7 +151,9 @@ def _stage_with(call: Callable[[Vector, Any], Any], x: Vector, args: Any) -> Sta
     """Floats in `args` become data, so that new values reuse the compiled solver."""
     if any(isinstance(arg, float) for arg in args):
         data = [jnp.asarray(arg) if isinstance(arg, float) else arg for arg in args]
-        # A function that needs a Python number fails in any way. A true fault comes again below.
-        with contextlib.suppress(Exception):
+        # How a function that needs a Python number refuses an array. A true fault comes again.
+        with contextlib.suppress(
+            AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
+        ):
             return stage(lambda x: call(x, data), x)
     return stage(lambda x: call(x, args), x)

@@ -40,6 +40,7 @@ from jaxcg.minimize.engine.inspection import (
 )
 from jaxcg.minimize.engine.one_mode import in_both_modes
 from jaxcg.minimize.engine.rescaling import equilibrate, in_units
+from jaxcg.operators.transposition import MISSING_RULE
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
 
@@ -240,7 +241,7 @@ def _tangent(function: Callable[[_Call, Any], Any], at: Any, change: Any, object
     program = objective.program.value
     call: _Call = operator.call
     if has_custom_vjp(program):
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*MISSING_RULE):
             return stage(by_transposition, at, change)(at, change)
         # A rule that is not linear leaves reverse mode only.
         call = in_both_modes if may_lack_a_mode(program) else call
