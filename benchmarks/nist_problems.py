@@ -66,6 +66,7 @@ class Regression(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray  # Certified too.
 
     def residual(self, b: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.model(b, x) - y
@@ -79,7 +80,9 @@ class Regression(NamedTuple):
 def load(name: str) -> Regression:
     lines = data(f"nist/{name}.dat").read_text().splitlines()
     rows = [line.split("=")[1].split() for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)]
-    first, second, certified, _ = np.array(rows, float).T
+    first, second, certified, deviations = np.array(rows, float).T
     y, *x = np.loadtxt(lines[60:]).T
     y = np.log(y) if name == "Nelson" else y
-    return Regression(MODELS[name], np.squeeze(x), y, np.stack([first, second]), certified)
+    return Regression(
+        MODELS[name], np.squeeze(x), y, np.stack([first, second]), certified, deviations
+    )

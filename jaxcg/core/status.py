@@ -34,7 +34,8 @@ _ADVICE = {
     Status.STAGNATED: (
         "further iterations no longer help. Loosen the tolerance or use float64; if the "
         "result is far off, the matrix may be singular (give cg its nullspace, or use cgls) or "
-        "not symmetric (use bicgstab, and where that fails cgls)."
+        "not symmetric (use bicgstab, and where that fails cgls). A minimiser may have met a "
+        "kink in the objective, or variables too strongly correlated for this precision."
     ),
     Status.NONPOSITIVE_CURVATURE: (
         "the matrix or Hessian is not positive definite in this precision. If it is negative "

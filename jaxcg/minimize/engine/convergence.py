@@ -129,12 +129,14 @@ class UnitFreeTest:
 
         # At a flat minimum, or an infimum at infinity, x never settles but the value does.
         first_value = jnp.where(now.first, point.value, last.first_value)
-        fall = jnp.sqrt(cast(first_value - point.value, e.energy.dtype))
-        levelled = e.energy <= max(eps**1.5, 1e-16) * fall
+        fall = cast(first_value - point.value, e.energy.dtype)
+        levelled = e.energy <= max(eps**1.5, 1e-16) * jnp.sqrt(fall)
         # At a kink the steps are short too, but the gradient stays large.
         largest = jnp.fmax(last.largest_grad_norm, _finite(now.trial.grad_norm))
-        smooth = point.grad_norm <= 1e-3 * largest
-        minimum = smooth & (confirmed | certain | levelled)
+        flat = point.grad_norm <= 1e-3 * largest
+        # Without a minimum, x can grow until its rounding hides a gradient that never fell.
+        flat &= e.pull <= 0.3 * jnp.maximum(fall, 0) + eps * abs(cast(first_value, fall.dtype))
+        minimum = flat & (confirmed | certain | levelled)
         usual = point.grad_norm <= _USUAL_GTOL
         stalled = probing & (last.probes.reason != _REVIEW)
         converged = minimum & (usual | (e.error <= 2 * eps) | stalled)
@@ -142,11 +144,11 @@ class UnitFreeTest:
         idle = (e.step <= tolerance) | (e.backward_error <= 100 * eps)
         idle = jnp.where(stepped, jnp.where(idle, last.idle + 1, 0), last.idle)
         stuck = (idle >= needed) & ((e.step <= 4 * eps) | (e.backward_error <= 4 * eps))
-        stuck |= ((idle >= 2 * needed + 5) & ~minimum) | (confirmed & ~smooth)
+        stuck |= ((idle >= 2 * needed + 5) & ~minimum) | (confirmed & ~flat)
 
         probes = tree.where(probing, _after_probe(last.probes, stalled, now, e), last.probes)
         gives_up = stalled & ((probes.fruitless >= 3) | (probes.stalls >= _MOST_STALLS))
-        rounded = stalled & smooth & self._is_rounding(e, probes, gives_up)
+        rounded = stalled & flat & self._is_rounding(e, probes, gives_up)
         searching = stepped & (status == RUNNING)
         status = first_status(
             (~running | is_status(status, Status.NONFINITE), status),
@@ -163,7 +165,7 @@ class UnitFreeTest:
             idle=jnp.where(probing, 0, idle),
             first_value=first_value,
             largest_grad_norm=largest,
-            close=jnp.where(running, minimum | (smooth & close), last.close),
+            close=jnp.where(running, minimum | (flat & close), last.close),
             probes=probes,
         )
         reduction = jnp.fmin(tolerance / e.error, _USUAL_GTOL / point.grad_norm)

@@ -33,6 +33,7 @@ class Estimate(NamedTuple):
     scaled_x: Array  # The largest entry of x times the stiffness.
     step: Array  # The length of the last one.
     energy: Array  # The larger of `scaled_gradient` and the root of s.y: both have that unit.
+    pull: Array  # The gradient times how much x has grown, entry by entry.
     condition: Array  # The largest condition number of the scaled H that nearby steps have shown.
 
     @property
@@ -67,7 +68,18 @@ class Estimator:
         zeros = _moduli(tree.zeros_like(self.start))
         one = jnp.ones((), scalar_dtype(self.start))
         unknown = one * jnp.inf
-        return Estimate(zeros, zeros, unknown, unknown, unknown, 0 * one, unknown, unknown, one)
+        return Estimate(
+            stiffness=zeros,
+            changes=zeros,
+            error=unknown,
+            neglected_error=unknown,
+            scaled_gradient=unknown,
+            scaled_x=0 * one,
+            step=unknown,
+            energy=unknown,
+            pull=unknown,
+            condition=one,
+        )
 
     def update(
         self, last: Estimate, now: Pass, settling: Array, margin: Array, last_resort: Array
@@ -135,6 +147,7 @@ class Estimator:
             scaled_x=jnp.where(fresh, scaled_x, last.scaled_x),
             step=jnp.where(now.accepted, length, last.step),
             energy=jnp.where(now.accepted & usable, jnp.maximum(scaled_gradient, root), jnp.inf),
+            pull=space.inner(g, jax.tree.map(_growth, point.x, self.start)),
             condition=jnp.fmax(condition, jnp.where(shows_condition, diagonal / curvature, 1)),
         )
         return estimate, sizes
@@ -200,6 +213,10 @@ def _neglected(scaled: Vector, g: Vector, changes: Vector, rounding: Array) -> V
         return jnp.where(scaled <= cast(rounding, scaled.dtype), 0, scaled * (g / change))
 
     return jax.tree.map(extrapolated, scaled, g, changes)
+
+
+def _growth(x: Array, start: Array) -> Array:
+    return jnp.maximum(abs(x) - 2 * abs(start), 0)
 
 
 def _moduli(v: Vector) -> Vector:
