@@ -44,6 +44,25 @@ class Probes(NamedTuple):
     due: Array  # The iteration of the next review.
 
 
+class Marks(NamedTuple):
+    """The value at the start, and at two iterations that are each half again as late as the last."""
+
+    first: Array
+    older: Array
+    newer: Array
+    due: Array  # The iteration of the next.
+
+    def after(self, first: Array, value: Array, iterations: Array) -> "Marks":
+        moved_on = Marks(self.first, self.newer, value, iterations + iterations // 2 + 8)
+        marks = tree.where(iterations >= self.due, moved_on, self)
+        return tree.where(first, Marks(value, value, value, marks.due), marks)
+
+    def has_ceased(self, value: Array, eps: float) -> Array:
+        """Whether the value has kept eight digits over the last third of the run or more."""
+        allowed = 1e-8 * jnp.minimum(abs(value), self.first - value)
+        return (allowed > eps * abs(value)) & (self.older - value <= allowed)
+
+
 class Watch(NamedTuple):
     """What the test carries from pass to pass."""
 
@@ -52,7 +71,7 @@ class Watch(NamedTuple):
     units: Vector  # The method works on x / units. None if it scales the variables itself.
     confirmations: Array  # Iterations in a row that have seemed near the minimum.
     idle: Array  # Iterations in a row that have changed next to nothing.
-    first_value: Array
+    marks: Marks
     largest_grad_norm: Array
     close: Array  # Near enough to the minimum to count, should the run be cut short.
     probes: Probes
@@ -93,7 +112,7 @@ class UnitFreeTest:
             units=jax.tree.map(jnp.ones_like, estimate.stiffness) if rescales else None,
             confirmations=zero,
             idle=zero,
-            first_value=zero_value,
+            marks=Marks(zero_value, zero_value, zero_value, zero),
             largest_grad_norm=jnp.zeros_like(estimate.error),
             close=jnp.bool_(False),
             probes=Probes(
@@ -128,14 +147,14 @@ class UnitFreeTest:
         certain = e.error * jnp.maximum(e.condition / 10, 1) <= _CERTAIN
 
         # At a flat minimum, or an infimum at infinity, x never settles but the value does.
-        first_value = jnp.where(now.first, point.value, last.first_value)
-        fall = cast(first_value - point.value, e.energy.dtype)
+        marks = last.marks.after(now.first, point.value, iterations)
+        fall = cast(marks.first - point.value, e.energy.dtype)
         levelled = e.energy <= max(eps**1.5, 1e-16) * jnp.sqrt(fall)
         # At a kink the steps are short too, but the gradient stays large.
         largest = jnp.fmax(last.largest_grad_norm, _finite(now.trial.grad_norm))
         flat = point.grad_norm <= 1e-3 * largest
         # Without a minimum, x can grow until its rounding hides a gradient that never fell.
-        flat &= e.pull <= 0.3 * jnp.maximum(fall, 0) + eps * abs(cast(first_value, fall.dtype))
+        flat &= e.pull <= 0.3 * jnp.maximum(fall, 0) + eps * abs(cast(marks.first, fall.dtype))
         minimum = flat & (confirmed | certain | levelled)
         usual = point.grad_norm <= _USUAL_GTOL
         stalled = probing & (last.probes.reason != _REVIEW)
@@ -159,11 +178,12 @@ class UnitFreeTest:
             otherwise=status,
         )
         close = usual & (e.error <= 100 * tolerance) & (confirmations >= iterations // 10)
+        close |= marks.has_ceased(point.value, eps)
         watch = last._replace(
             estimate=e,
             confirmations=confirmations,
             idle=jnp.where(probing, 0, idle),
-            first_value=first_value,
+            marks=marks,
             largest_grad_norm=largest,
             close=jnp.where(running, minimum | (flat & close), last.close),
             probes=probes,
