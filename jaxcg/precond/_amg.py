@@ -13,7 +13,7 @@ from jaxcg.core import checks
 from jaxcg.core.dtypes import cast
 from jaxcg.core.extras import needs_extra
 from jaxcg.core.records import record, static
-from jaxcg.core.sharding import vary, varying_axes
+from jaxcg.core.sharding import axes_of, vary, varying_axes
 from jaxcg.operators.layouts import Diagonals
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
@@ -47,7 +47,10 @@ class Multigrid(MatrixPreconditioner):
     size: int = static()
     dtype: np.dtype = static()
 
-    def _apply(self, v: Array, depth: int = 0) -> Array:
+    def _apply(self, v: Array) -> Array:
+        return self._cycle(v)
+
+    def _cycle(self, v: Array, depth: int = 0) -> Array:
         if depth == len(self.levels):
             return jnp.dot(cast(self.coarse_inverse, v.dtype), v, precision="highest")
         A, relaxation, restriction, prolongation = self.levels[depth]
@@ -60,7 +63,7 @@ class Multigrid(MatrixPreconditioner):
 
         x = smooth(self.weights[0] * relaxation * v, self.weights[1:])
         if restriction is not None and prolongation is not None:
-            coarse = self._apply(_product(restriction, v - _product(A, x)), depth + 1)
+            coarse = self._cycle(_product(restriction, v - _product(A, x)), depth + 1)
             x = x + _product(prolongation, coarse)
         return smooth(x, self.weights[::-1])
 
@@ -70,6 +73,27 @@ class UnsymmetricMultigrid(Multigrid):
     """It smooths by plain sweeps, since Chebyshev's would amplify complex eigenvalues."""
 
     weights: ClassVar[list[float]] = [1.0] * _SWEEPS
+
+    def _apply(self, v: Array) -> Array:
+        """Its transpose is the cycle of the transposed matrices.
+
+        JAX's own takes a scatter for each slot of each product, and far longer to compile.
+        """
+        if axes_of((self, v)):  # `custom_linear_solve` cannot mix shared and varying operands.
+            return self._cycle(v)
+        return lax.custom_linear_solve(
+            lambda x: x,  # It serves only for derivatives in the levels, which are constants.
+            v,
+            solve=lambda _, v: self._cycle(v),
+            transpose_solve=lambda _, v: self._transposed()._cycle(v),
+        )
+
+    def _transposed(self) -> Multigrid:
+        def transposed(x: Any) -> Any:
+            return None if x is None else x.T
+
+        levels = tuple(Level(A.T, D, transposed(P), transposed(R)) for A, D, R, P in self.levels)
+        return type(self)(levels, transposed(self.coarse_inverse), self.size, self.dtype)
 
 
 def _product(matrix: SparseMatrix, v: Array) -> Array:

@@ -144,3 +144,30 @@ def test_multigrid_from_a_hierarchy_serves_the_gradient():
 
     b = np.ones(100)
     assert_close(jax.grad(total)(b), np.linalg.solve(A.toarray().T, b), 1e-7)
+
+
+@pytest.mark.parametrize("phase", [-1, pytest.param(1 + 1j, marks=pytest.mark.slow)])
+def test_the_transpose_of_multigrid_is_a_cycle_too(phase):
+    M = amg(phase * flow(24), definite=False)
+    u, v = phase * np.random.default_rng(0).normal(size=(2, 24**2))
+
+    def transpose(M, u):
+        return jax.linear_transpose(M, u)(u)[0]
+
+    assert M.levels
+    assert_close(jax.jit(transpose)(M, u) @ v, u @ M(v))
+    # Not a scatter for each slot, which is slow to compile.
+    scatters = jax.jit(transpose).lower(M, u).compile().as_text().count(" scatter(")
+    assert scatters <= 6 * len(M.levels)
+
+
+def test_multigrid_can_be_transposed_inside_shard_map():
+    M, u = amg(flow(20), definite=False), np.ones(400)
+    mesh, split = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,)), jax.P("i")
+
+    @jax.shard_map(mesh=mesh, in_specs=split, out_specs=split)
+    def transpose(u):
+        return jax.vjp(M, u)[1](u)[0]
+
+    # Lowered only, since the types are what can go wrong.
+    assert jax.jit(transpose).lower(u).out_info.shape == u.shape
