@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, host
+from jaxcg.core import checks, host, tree
 from jaxcg.core.dtypes import complex_dtype
 from jaxcg.core.eager import public_solver
 from jaxcg.core.info import LinearInfo
@@ -23,7 +23,7 @@ from jaxcg.core.records import Vector, record
 from jaxcg.core.reporting import Reporting
 from jaxcg.core.snapshots import runs_now
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status
+from jaxcg.core.status import Status, is_status
 from jaxcg.linear.bicgstab import _BicgstabSolver
 from jaxcg.linear.engine.cycle import Method
 from jaxcg.linear.engine.fallback import Remedy, solve_with_fallback
@@ -191,6 +191,9 @@ class _RelativeResidual(Solver):
         x, info, states = super().solve(system, packing, *extensions)
         size = system.reference.norm
         relative = info.residual_norm / jnp.where(size == 0, 1, size)
+        # A preconditioner that refuses traced values is zero. The start would pass for an answer.
+        refused = is_status(info.status, Status.BAD_PRECONDITIONER) & (info.iterations == 0)
+        x = tree.nan_where(refused, x)
         return x, dataclasses.replace(info, residual_norm=relative), states
 
 

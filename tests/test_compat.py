@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+import jaxcg
 from jaxcg import compat
 from tests.problems import A2, assert_close, b2, free_laplacian, with_spectrum, x2
 
@@ -170,3 +171,34 @@ def test_bad_arguments_are_named_as_jax_names_them():
         compat.cg(A2, b2, tol=-1.0)
     with pytest.raises(ValueError, match="x0 must have the shape of b"):
         compat.bicgstab(A2, b2, np.ones(3))
+
+
+@both
+def test_a_refused_preconditioner_gives_nan_and_not_the_start(name):
+    @jax.jit
+    def solve(A):
+        return getattr(compat, name)(A, b2, M=jaxcg.precond.jacobi(A))[0]
+
+    assert_close(solve(A2), x2)
+    assert np.isnan(solve(-A2)).all()
+
+
+@pytest.mark.parametrize(("cg", "contrast"), [(jaxcg.cg, 1e2), (compat.cg, 1e4)])
+def test_an_answer_stays_although_the_rounding_of_its_residual_exceeds_b(cg, contrast):
+    """A loaded bar of stiff and soft parts, in single precision. Its forces are known."""
+    size, rng = 300 if contrast < 1e3 else 60, np.random.default_rng(0)
+    load = np.full(size, 1e3, np.float32)
+
+    @jax.jit
+    def solve(stiffness):
+        def product(u):
+            force = stiffness * jnp.diff(u, prepend=u[:1] * 0)
+            return -jnp.diff(force, append=u[:1] * 0)
+
+        return cg(product, load)[0]
+
+    for _ in range(40):
+        soft = np.where(np.arange(size) % 20 < 10, 1, 1 / contrast)
+        stiffness = np.float32(2e11 * rng.uniform(1, 1.3) * soft)
+        expected = np.cumsum(1e3 * np.arange(size, 0, -1) / stiffness)
+        assert_close(solve(stiffness), expected, 1e-2)

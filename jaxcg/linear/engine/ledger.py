@@ -46,6 +46,7 @@ class _Findings(NamedTuple):
     diverged: Array  # An earlier iterate of the cycle is better than its last.
     stuck: Array
     worse: Array  # Than before the cycle.
+    lost: Array  # Worse, and not only by the rounding of A x.
     rising: Array  # The residual has fallen, and is now far above its least.
 
 
@@ -126,13 +127,17 @@ def _examine(last: Ledger, cycle: Report, s: _Squares, must_descend: bool) -> _F
     diverged &= ~converged & (last.failure == RUNNING)
     # CG lowers the energy, not the residual, so a first cycle gets a second chance.
     retried = (cycle.status == REACHED) & ((last.iterations > 0) | (cycle.iterations == 0))
+    # With stiff parts the rounding of A x can exceed b, although x is right to its last digits.
+    # The recurrence does not see that rounding, and so tells such an x from one that ran off.
+    solved = (last.iterations == 0) & (1e3 * s.believed < s.before)
     rising = (s.believed > 1e3 * s.least) & (2 * s.least < s.before)
     return _Findings(
         converged=converged,
         broken=is_status(cycle.status, Status.NONFINITE) | ~lax.is_finite(s.true),
         diverged=diverged,
-        stuck=((cycle.status == REBOUNDED) | retried) & ~(s.true < 0.9 * s.before),
+        stuck=(((cycle.status == REBOUNDED) & ~solved) | retried) & ~(s.true < 0.9 * s.before),
         worse=worse,
+        lost=worse & ~solved,
         rising=rising,
     )
 
@@ -162,7 +167,7 @@ def _decide(
     elif default_limit:
         # Ten times the steps that exact arithmetic needs have made the residual worse. A matrix
         # that is also ill-conditioned on its range can hide for that long that it is singular.
-        spoilt |= is_status(status, Status.MAX_ITERATIONS) & found.worse
+        spoilt |= is_status(status, Status.MAX_ITERATIONS) & found.lost
     return (
         first_status((diverged & ~spent, _REWINDING), otherwise=status),
         lax.select(diverged | (found.rising & spent & ~finished), status, last.failure),
