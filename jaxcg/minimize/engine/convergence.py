@@ -20,6 +20,7 @@ from jaxcg.core.loops import rarely
 from jaxcg.core.records import Vector
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.minimize.engine.error_estimate import Estimate, Estimator, Pass
+from jaxcg.minimize.engine.method import Point
 from jaxcg.operators.probes import noise_like
 
 SEARCHING, PROBING, RESTARTING = range(3)
@@ -45,7 +46,7 @@ class Probes(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """The value at the start, and at two iterations that are each half again as late as the last."""
+    """The value at the start, and at the last two of ever more distant iterations."""
 
     first: Array
     older: Array
@@ -73,6 +74,7 @@ class Watch(NamedTuple):
     idle: Array  # Iterations in a row that have changed next to nothing.
     marks: Marks
     largest_grad_norm: Array
+    flat: Array  # The gradient is small enough for short steps to mean a minimum.
     close: Array  # Near enough to the minimum to count, should the run be cut short.
     probes: Probes
 
@@ -114,6 +116,7 @@ class UnitFreeTest:
             idle=zero,
             marks=Marks(zero_value, zero_value, zero_value, zero),
             largest_grad_norm=jnp.zeros_like(estimate.error),
+            flat=jnp.bool_(False),
             close=jnp.bool_(False),
             probes=Probes(
                 reason=zero,
@@ -124,6 +127,18 @@ class UnitFreeTest:
                 due=cast(due, jnp.int32),
             ),
         )
+
+    def is_futile(self, watch: Watch, old: Point, trial: Point, rounding: Array) -> Array:
+        """Whether a Newton step from a gradient that is only rounding has made it much larger.
+
+        With redundant variables such a step is long, and must not be taken.
+        """
+        e, eps = watch.estimate, self.estimator.eps
+        rounded = (e.backward_error <= 100 * eps) & (e.error <= 1e3 * eps)
+        rounded &= e.backward_error * e.condition <= 1e-2
+        lower = trial.value < old.value - cast(rounding, old.value.dtype)
+        worse = (trial.grad_norm > 10 * old.grad_norm) & ~lower
+        return rounded & worse & watch.flat & (watch.phase == SEARCHING) & self.has_curvature
 
     def judge(
         self, last: Watch, now: Pass, status: Array, iterations: Array, running: Array
@@ -138,59 +153,64 @@ class UnitFreeTest:
             last.estimate, now, last.confirmations > 0, margin, last.probes.fruitless >= 2
         )
 
-        needed = 2 + iterations // 10  # A long run can rest for long before it goes on.
         confirmations = jnp.where(e.step <= 300 * tolerance, last.confirmations + 1, 1)
         confirmations = jnp.where(e.error <= 30 * tolerance, confirmations, 0)
-        confirmations = jnp.where(stepped, confirmations, last.confirmations)
-        confirmed = (confirmations >= needed) & (e.error <= tolerance)
-        confirmed &= e.neglected_error <= 10 * tolerance
-        certain = e.error * jnp.maximum(e.condition / 10, 1) <= _CERTAIN
-
-        # At a flat minimum, or an infimum at infinity, x never settles but the value does.
-        marks = last.marks.after(now.first, point.value, iterations)
-        fall = cast(marks.first - point.value, e.energy.dtype)
-        levelled = e.energy <= max(eps**1.5, 1e-16) * jnp.sqrt(fall)
-        # At a kink the steps are short too, but the gradient stays large.
-        largest = jnp.fmax(last.largest_grad_norm, _finite(now.trial.grad_norm))
-        flat = point.grad_norm <= 1e-3 * largest
-        # Without a minimum, x can grow until its rounding hides a gradient that never fell.
-        flat &= e.pull <= 0.3 * jnp.maximum(fall, 0) + eps * abs(cast(marks.first, fall.dtype))
-        minimum = flat & (confirmed | certain | levelled)
-        usual = point.grad_norm <= _USUAL_GTOL
-        stalled = probing & (last.probes.reason != _REVIEW)
-        converged = minimum & (usual | (e.error <= 2 * eps) | stalled)
-
         idle = (e.step <= tolerance) | (e.backward_error <= 100 * eps)
-        idle = jnp.where(stepped, jnp.where(idle, last.idle + 1, 0), last.idle)
-        stuck = (idle >= needed) & ((e.step <= 4 * eps) | (e.backward_error <= 4 * eps))
-        stuck |= ((idle >= 2 * needed + 5) & ~minimum) | (confirmed & ~flat)
+        stalled = probing & (last.probes.reason != _REVIEW)
+        watch = last._replace(
+            estimate=e,
+            confirmations=jnp.where(stepped, confirmations, last.confirmations),
+            idle=jnp.where(stepped, jnp.where(idle, last.idle + 1, 0), last.idle),
+            marks=last.marks.after(now.first, point.value, iterations),
+            largest_grad_norm=jnp.fmax(last.largest_grad_norm, _finite(now.trial.grad_norm)),
+            probes=tree.where(probing, _after_probe(last.probes, stalled, now, e), last.probes),
+        )
 
-        probes = tree.where(probing, _after_probe(last.probes, stalled, now, e), last.probes)
-        gives_up = stalled & ((probes.fruitless >= 3) | (probes.stalls >= _MOST_STALLS))
-        rounded = stalled & flat & self._is_rounding(e, probes, gives_up)
+        # Three ways to be at a minimum. In the last, x never settles but the value does.
+        needed = 2 + iterations // 10  # A long run can rest for long before it goes on.
+        confirmed = (watch.confirmations >= needed) & (e.error <= tolerance)
+        confirmed &= e.neglected_error <= 10 * tolerance
+        certain = e.error * e.amplification <= _CERTAIN
+        fall = cast(watch.marks.first - point.value, e.energy.dtype)
+        levelled = e.energy <= max(eps**1.75, 1e-16) * jnp.sqrt(fall)
+        flat = self._is_flat(watch, now, fall)
+        minimum, usual = flat & (confirmed | certain | levelled), point.grad_norm <= _USUAL_GTOL
+        gives_up = stalled & ((watch.probes.fruitless >= 3) | (watch.probes.stalls >= _MOST_STALLS))
+        converged = minimum & (usual | (e.error <= 2 * eps) | stalled)
+        converged |= now.futile | (stalled & flat & self._is_rounding(watch, gives_up))
+
+        stuck = (watch.idle >= needed) & ((e.step <= 4 * eps) | (e.backward_error <= 4 * eps))
+        stuck |= ((watch.idle >= 2 * needed + 5) & ~minimum) | (confirmed & ~flat)
         searching = stepped & (status == RUNNING)
         status = first_status(
             (~running | is_status(status, Status.NONFINITE), status),
-            (converged | rounded, Status.CONVERGED),
-            (gives_up, probes.reason),
+            (converged, Status.CONVERGED),
+            (gives_up, watch.probes.reason),
             (searching & stuck, Status.STAGNATED),
-            (searching & (iterations >= probes.due), _REVIEW),
+            (searching & (iterations >= watch.probes.due), _REVIEW),
             otherwise=status,
         )
-        close = usual & (e.error <= 100 * tolerance) & (confirmations >= iterations // 10)
-        close |= marks.has_ceased(point.value, eps)
-        watch = last._replace(
-            estimate=e,
-            confirmations=confirmations,
-            idle=jnp.where(probing, 0, idle),
-            marks=marks,
-            largest_grad_norm=largest,
-            close=jnp.where(running, minimum | (flat & close), last.close),
-            probes=probes,
-        )
-        reduction = jnp.fmin(tolerance / e.error, _USUAL_GTOL / point.grad_norm)
-        reduction = jnp.fmin(reduction, cast(self._caution / 2, reduction.dtype))
-        return Verdict(watch, status, jnp.where(converged | rounded, 1, reduction), sizes)
+        close = usual & (minimum | (e.error * e.amplification <= 1e-4))
+        close |= watch.marks.has_ceased(point.value, eps) | (minimum & (eps < 1e-10))
+        watch = watch._replace(flat=flat, close=jnp.where(running, flat & close, last.close))
+        reduction = jnp.where(converged, 1, self._reduction(e, tolerance, point.grad_norm))
+        return Verdict(watch, status, reduction, sizes)
+
+    def _is_flat(self, watch: Watch, now: Pass, fall: Array) -> Array:
+        """Whether short steps are due to a small gradient. They can have three other causes."""
+        point = now.point
+        # At a kink the gradient stays large.
+        share = 3e-2 if self.exact_steps else 1e-3
+        small = point.grad_norm <= share * watch.largest_grad_norm
+        # Without a minimum, x can grow until its rounding hides a gradient that never fell.
+        runs_away = (point.value < -abs(watch.marks.first)) & (watch.estimate.pull > 0.3 * fall)
+        return small & ~runs_away & jnp.logical_not(now.unresolved)
+
+    def _reduction(self, e: Estimate, tolerance: Array, grad_norm: Array) -> Array:
+        wanted = jnp.fmin(tolerance / e.error, _USUAL_GTOL / grad_norm)
+        # An inner solve that aimed below the rounding would run off along redundant variables.
+        least = 400 * self.estimator.eps / e.backward_error / e.amplification
+        return jnp.fmin(jnp.fmax(wanted, least), cast(self._caution / 2, wanted.dtype))
 
     def plan(
         self,
@@ -215,7 +235,7 @@ class UnitFreeTest:
             if units is not None:
                 rescaled = ends & self._is_uneven(watch, g)
                 units = tree.where(rescaled, _even_units(watch, g), units)
-            return tree.where(begins, self._probe(g, verdict.sizes), d), units, rescaled
+            return tree.where(begins, self._probe(g, verdict), d), units, rescaled
 
         d, units, rescaled = rarely(begins | ends, prepare, (d, watch.units, jnp.zeros_like(ends)))
         probes = probes._replace(
@@ -223,7 +243,8 @@ class UnitFreeTest:
             due=jnp.where(iterations >= probes.due, 2 * iterations, probes.due),
         )
         phase = first_status((begins, PROBING), (ends, RESTARTING), otherwise=SEARCHING)
-        watch = watch._replace(phase=phase, units=units, probes=probes)
+        idle = jnp.where(ends, 0, watch.idle)
+        watch = watch._replace(phase=phase, units=units, idle=idle, probes=probes)
         return Plan(watch, first_status((begins, RUNNING), otherwise=status), d, rescaled)
 
     @property
@@ -247,23 +268,33 @@ class UnitFreeTest:
         tolerance = jnp.maximum(_TOLERANCE * cast(self._caution, condition.dtype), 100 * eps)
         return jnp.maximum(tolerance * jnp.minimum(10 / condition, 1) ** 2, _CERTAIN)
 
-    def _is_rounding(self, e: Estimate, probes: Probes, final: Array) -> Array:
+    def _is_rounding(self, watch: Watch, final: Array) -> Array:
         """Whether a stall is at a minimum as good as the arithmetic allows."""
+        e, probes = watch.estimate, watch.probes
         eps, forward = self.estimator.eps, e.backward_error * e.condition
         # In too narrow a valley a method stalls anywhere along the floor.
-        resolved = forward <= (1 if self.has_curvature else 3e-3)
+        resolved = jnp.maximum(forward, eps * e.condition) <= (1 if self.has_curvature else 3e-3)
         at_floor = (e.backward_error <= 100 * eps) & resolved
+        # One large variable makes the backward error small, however wrong the others are.
+        small = e.scaled_gradient <= 0.03 * jnp.sqrt(abs(cast(probes.value, forward.dtype)))
+        at_floor &= (e.error <= 3e-3) & (small | (e.backward_error <= 4 * eps))
         # An objective that holds a solver can be far noisier than its dtype.
         noisy = (forward <= _TOLERANCE) & (e.neglected_error <= 100 * _TOLERANCE)
-        evident = at_floor & (forward <= 1e-4)
+        evident = at_floor & (e.backward_error <= 8 * eps) & (forward <= 1e-4)
         return evident | ((probes.fruitless > 0) | final) & (at_floor | noisy)
 
-    def _probe(self, gradient: Vector, sizes: Vector) -> Vector:
+    def _probe(self, gradient: Vector, verdict: Verdict) -> Vector:
         """Downhill in each variable, by unequal shares so that their effects do not cancel."""
+        # The first may have been too long for the objective to look like a parabola.
+        sizes, shorter = verdict.sizes, verdict.watch.probes.stalls % 2 == 1
         share = self.estimator.eps**0.2
 
         def move(g: Array, size: Array, noise: Array) -> Array:
-            length = share * jnp.where(size > 0, size, 1) * (1 + noise / 2)
+            length = (
+                cast(jnp.where(shorter, share / 300, share), size.dtype)
+                * jnp.where(size > 0, size, 1)
+                * (1 + noise / 2)
+            )
             return -jnp.sign(g) * cast(length, g.dtype)
 
         return jax.tree.map(move, gradient, sizes, noise_like(sizes, self.estimator.space.axes, 0))
@@ -279,7 +310,7 @@ def _even_units(watch: Watch, gradient: Vector) -> Vector:
     """Powers of two in which each variable has a stiffness near one."""
 
     def unit(stiffness: Array, g: Array, old: Array) -> Array:
-        # A variable that has shown no stiffness is taken to promise as much as x as a whole.
+        # A variable that has shown no stiffness gets a unit that makes its gradient large.
         guess = cast(watch.estimate.scaled_x, old.dtype) / abs(g)
         new = jnp.where(stiffness > 0, 1 / stiffness, guess)
         rounded = scaling.power_of_two(scaling.exponent(new), new.dtype)

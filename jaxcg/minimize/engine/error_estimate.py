@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
     scaled_gradient: Array  # The largest entry of the gradient over the stiffness.
     scaled_x: Array  # The largest entry of x times the stiffness.
     step: Array  # The length of the last one.
-    energy: Array  # The larger of `scaled_gradient` and the root of s.y: both have that unit.
+    energy: Array  # The root of the fall in value that the last step, or the next, is worth.
     pull: Array  # The gradient times how much x has grown, entry by entry.
     condition: Array  # The largest condition number of the scaled H that nearby steps have shown.
 
@@ -40,6 +40,11 @@ class Estimate(NamedTuple):
     def backward_error(self) -> Array:
         """The change of x that would account for the whole gradient."""
         return self.scaled_gradient / self.scaled_x
+
+    @property
+    def amplification(self) -> Array:
+        """How much larger than `error` the true one may be, along a valley."""
+        return jnp.maximum(self.condition / 10, 1)
 
 
 class Pass(NamedTuple):
@@ -51,6 +56,8 @@ class Pass(NamedTuple):
     accepted: Array
     noise: Array  # The rounding error to expect in a value.
     units: Vector  # The rule's own scale for each variable, if it has one.
+    unresolved: Array | bool  # The rule has found a valley too narrow for this precision.
+    futile: Array  # The trial has shown that `old` cannot be improved.
 
     @property
     def point(self) -> Point:
@@ -132,8 +139,9 @@ class Estimator:
         fresh = moved | (trust > 0)
         error = jnp.where(trust > 0, compliance * scaled_gradient, jnp.inf)
         shows_condition = (trust > 0.5) & (curvature > now.noise)
+        progress = now.accepted & usable & (change < -1e-3 * abs(cast(new.value, change.dtype)))
         # What a distant region has shown need not hold here.
-        condition = last.condition / jnp.where(now.accepted & usable, 1 + length, 1) ** 4
+        condition = last.condition / jnp.where(progress, 1 + length, 1) ** 4
         estimate = Estimate(
             stiffness=tree.where(
                 now.accepted & usable,

@@ -116,6 +116,10 @@ class DirectionRule(Protocol):
         """Whether a step that is `settling` goes the whole way to the minimum of its model."""
         return False
 
+    def is_unresolved(self, state: Any) -> Array | bool:
+        """Whether the last direction has shown a valley too narrow for this precision."""
+        return False
+
     def coefficients(self, direction: Direction, alpha: Array) -> dict[str, Array]:
         """What the history records of a step along this direction."""
         return {"alpha": alpha}

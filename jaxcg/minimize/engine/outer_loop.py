@@ -169,9 +169,10 @@ class _Loop:
             search, ends = tree.where(again, s.search, search), ends & ~again
         if left is not None:
             ends |= (left <= 0) & (trial.change < 0)
-        if s.watch:
+        if self.test and s.watch:
+            futile = self.test.is_futile(s.watch, s.point, point, trial.rounding)
             probing = s.watch.phase == PROBING
-            search, ends = tree.where(probing, s.search, search), ends & ~probing
+            search, ends = tree.where(probing, s.search, search), ends & ~probing & ~futile
         ended = running & ends
         accepted = ended & (finite | first)
         moved = accepted & (alpha > 0)
@@ -192,7 +193,8 @@ class _Loop:
         if self.test and s.watch:
             noise = jnp.maximum(search.line.noise, jnp.where(finite, trial.rounding, 0))
             own_units = run.rule.units(s.direction.state, run.space)
-            now = Pass(s.point, point, first, accepted, noise, own_units)
+            unresolved = run.rule.is_unresolved(s.direction.state)
+            now = Pass(s.point, point, first, accepted, noise, own_units, unresolved, futile)
             verdict = self.test.judge(s.watch, now, status, counts.iterations, running)
             status = verdict.status
             gtol, tolerance = verdict.reduction * grad_norm, verdict.reduction * reported

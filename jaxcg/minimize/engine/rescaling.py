@@ -11,14 +11,16 @@ from jaxcg.core.dtypes import epsilon
 from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
+from jaxcg.linear.truncated.steihaug import Truncation, model_step
 from jaxcg.minimize.engine.box import Box
 from jaxcg.minimize.engine.evaluation import Curvature
 from jaxcg.minimize.engine.method import Direction, DirectionRule, Point, Step
-from jaxcg.operators.probes import average, random_like
+from jaxcg.operators.probes import average, noise_like, random_like
 from jaxcg.operators.products import Product
 
 _PROBES = 6
 _MOST_ROUNDS = 12
+_MOST_TRIAL_STEPS = 300
 
 
 def in_units(A: Product, units: Vector) -> Product:
@@ -75,6 +77,26 @@ def equilibrate(H: Product, units: Vector, like: Vector, space: Space) -> Vector
         return rounds + 1, uneven & (rounds < _MOST_ROUNDS), tree.multiply(factors, units)
 
     return while_loop(lambda state: state[1], improve, (jnp.int32(0), jnp.bool_(True), units))[2]
+
+
+def is_singular_but_solvable(
+    H: Product, plain: Vector, even: Vector, like: Vector, space: Space
+) -> Array:
+    """Whether CG, in `plain` units, solves H y = H z in every row, and finds a y that is not z.
+
+    Both are judged in `even` units, which hide no row.
+    """
+    rtol, inverse = epsilon(like) ** 0.75, jax.tree.map(jnp.reciprocal, even)
+    noise = noise_like(like, space.axes, 0)
+    b = H(tree.multiply(even, noise))
+    A, limit = in_units(H, plain), jnp.int32(_MOST_TRIAL_STEPS)
+    found = model_step(A, tree.multiply(plain, b), None, space, rtol, limit, Truncation())
+    y = tree.multiply(plain, found.x)
+    size, left = (space.norm(tree.multiply(even, v)) for v in (b, tree.subtract(b, H(y))))
+    # A variable that H ignores, or a bound holds, is no sign that the others are redundant.
+    error = tree.subtract(tree.multiply(inverse, y), noise)
+    error = jax.tree.map(lambda error, b: jnp.where(b == 0, 0, error), error, b)
+    return (left <= 30 * rtol * size) & (space.max_abs(error) > 0.05)
 
 
 def random_near_one(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:

@@ -22,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast
+from jaxcg.core.loops import rarely
 from jaxcg.core.placement import given_name
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
@@ -39,7 +40,7 @@ from jaxcg.minimize.engine.inspection import (
     may_lack_a_mode,
 )
 from jaxcg.minimize.engine.one_mode import in_both_modes
-from jaxcg.minimize.engine.rescaling import equilibrate, in_units
+from jaxcg.minimize.engine.rescaling import equilibrate, in_units, is_singular_but_solvable
 from jaxcg.operators.transposition import MISSING_RULE
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
@@ -78,17 +79,30 @@ class HessianSolve:
         units = self.units
         if units is None:
             units = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
-        return _equilibrated((H, face, units, x), self.solver.options.space, self.joined)
+        # With M, the least-squares answer is the same in any units.
+        options = self.solver.options.space, self.joined, self.M_at is None
+        return _equilibrated((H, face, units, x), *options)
 
 
-@jax.jit(static_argnums=(1, 2))
+@jax.jit(static_argnums=(1, 2, 3))
 def _equilibrated(
-    operands: tuple[Staged, Face, Vector, Vector], space: Space, joined: Axes
+    operands: tuple[Staged, Face, Vector, Vector], space: Space, joined: Axes, keep_norm: bool
 ) -> Vector:
-    H, face, units, x = operands
-    return equilibrate(
-        lambda v: mean_over(joined, face.restrict(H(face.restrict(v)))), units, x, space
-    )
+    """Among many minima, the derivative is that of least norm in the units of the steps.
+
+    With `keep_norm` those units stay for a singular H, if CG can solve in them.
+    """
+    H, face, plain, x = operands
+
+    def product(v: Vector) -> Vector:
+        return mean_over(joined, face.restrict(H(face.restrict(v))))
+
+    def unless_needless(even: Vector) -> Vector:
+        return tree.where(is_singular_but_solvable(product, plain, even, x, space), plain, even)
+
+    even = equilibrate(product, plain, x, space)
+    changed = space.max_abs(tree.subtract(even, plain)) > 0
+    return rarely(changed, unless_needless, even) if keep_norm else even
 
 
 class _Operands(NamedTuple):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
 
 from jaxcg.core import broadcasts, checks, lapack, scaling
 from jaxcg.core.dtypes import cast, cast_like, is_complex, scalar_dtype, widen
@@ -63,9 +64,15 @@ def covariance(
 
     r, forward, _, _ = curvature.jacobian(flat_residual, broadcasts.hidden(flat))
     J = jax.vmap(forward, out_axes=1)(jnp.zeros_like(flat)[None] + jnp.eye(flat.size, dtype=dtype))
+    J, r = map(_on_every_device, (J, r))
     # The coarser precision of the two decides what counts as determined.
     dtype = min(dtype, r.dtype, key=lambda kind: kind.itemsize)
     return _covariance(cast(J, dtype), cast(r, dtype), absolute_sigma)
+
+
+def _on_every_device(x: Array) -> Array:
+    layout = jax.typeof(x).sharding
+    return jax.sharding.reshard(x, layout.update(spec=PartitionSpec())) if any(layout.spec) else x
 
 
 def _as_real_entries(r: Any) -> Array:

@@ -30,6 +30,7 @@ class _State(NamedTuple):
     length: Array
     decrease: Array  # Of the undamped model.
     age: Array  # Directions since the last restart.
+    unresolved: Array
 
 
 @record
@@ -40,7 +41,12 @@ class LevenbergMarquardt(DirectionRule):
         zero = jnp.zeros((), scalar_dtype(x))
         sizes = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), x)
         return _State(
-            column_sizes=sizes, damping=zero, length=zero, decrease=zero, age=jnp.int32(0)
+            column_sizes=sizes,
+            damping=zero,
+            length=zero,
+            decrease=zero,
+            age=jnp.int32(0),
+            unresolved=jnp.bool_(False),
         )
 
     def units(self, state: _State, space: Space) -> Vector:
@@ -61,11 +67,22 @@ class LevenbergMarquardt(DirectionRule):
     def has_exact_steps(self, x: Vector, space: Space) -> bool:
         return is_small(space.size(x))
 
+    def is_unresolved(self, state: _State) -> Array:
+        return state.unresolved
+
     def next_direction(self, last: Direction, step: Step) -> Direction:
         probes = _probes(step.new.x, step.space)
-        sizes = _column_sizes(last.state.column_sizes, step, probes)
+        found = _column_sizes(step, probes)
+        # A column that vanishes must not set its variable free at once.
+        faded = tree.scale(jnp.where(step.restart, 0, 0.7), last.state.column_sizes)
+        sizes = jax.tree.map(jnp.maximum, found, faded)
         age = jnp.where(step.restart, 0, last.state.age + 1)
         state = last.state._replace(column_sizes=sizes, age=age)
+        if step.stiffness is not None:  # For the default test.
+            # Where a column is zero, as for p**2 at zero, the residuals' own curvature remains.
+            sizes = jax.tree.map(jnp.maximum, sizes, step.stiffness)
+            state = state._replace(column_sizes=sizes, unresolved=_terms_cancel(found, step))
+            probes += 1
         units = self.units(state, step.space)
         g = tree.multiply(units, step.face.restrict(step.new.gradient))
         state = state._replace(damping=_next_damping(state, step, g))
@@ -106,7 +123,7 @@ def _probes(x: Vector, space: Space) -> int:
     return 8 if is_small(space.size(x)) else 24
 
 
-def _column_sizes(last: Vector, step: Step, probes: int) -> Vector:
+def _column_sizes(step: Step, probes: int) -> Vector:
     """The mean of abs(J^H u), over random u with entries of about one."""
 
     def sample(key: Array) -> Vector:
@@ -114,12 +131,21 @@ def _column_sizes(last: Vector, step: Step, probes: int) -> Vector:
         u = random_near_one(key, step.curvature.residual, step.space.axes)
         return jax.tree.map(jnp.abs, step.curvature.pull_back(u))
 
-    found = average(sample, tree.zeros_like(last), probes, jnp.int32(0))
-    if step.stiffness is not None:
-        # Where a column vanishes, as that of p**2 at zero, the residuals' own curvature remains.
-        found = jax.tree.map(jnp.maximum, found, step.stiffness)
-    # A column that vanishes must not set its variable free at once.
-    return jax.tree.map(jnp.maximum, found, tree.scale(jnp.where(step.restart, 0, 0.7), last))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), step.new.x)
+    return average(sample, zeros, probes, jnp.int32(0))
+
+
+def _terms_cancel(column_sizes: Vector, step: Step) -> Array:
+    """Whether J x is so far below its terms that J^H J is singular to rounding.
+
+    A polynomial in the year does that in float32. Where J x is zero, the model merely ignores
+    the scale of x.
+    """
+    assert step.curvature is not None
+    x, eps = step.face.restrict(step.new.x), epsilon(step.new.x)
+    x = tree.scale(1 / step.space.norm(tree.multiply(column_sizes, x)), x)
+    left = step.space.inner(x, step.curvature.product(x))
+    return (left < 2 * eps) & (left > (10 * eps) ** 2)
 
 
 def _next_damping(last: _State, step: Step, g: Vector) -> Array:

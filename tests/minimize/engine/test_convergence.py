@@ -105,6 +105,49 @@ def test_the_derivative_with_many_badly_scaled_variables():
     assert_close(jax.jvp(minimum, (1.0,), (1.0,))[1], answer, 1e-8)
 
 
+@pytest.mark.slow
+def test_among_many_minima_the_derivative_is_that_of_the_one_returned():
+    rng = np.random.default_rng(0)
+    A, b = (rng.normal(size=(5, 20)) * np.geomspace(0.1, 10, 20)).astype("f"), np.ones(5, "f")
+
+    def minimum(t):
+        return jaxcg.nonlinear_cg(lambda x: jnp.sum((A @ x - t * b) ** 2), jnp.zeros(20, "f"))[0]
+
+    for found in jax.jvp(minimum, (np.float32(1),), (np.float32(1),)):
+        assert_close(found, np.linalg.pinv(A) @ b, 1e-3)
+
+
+@pytest.mark.slow
+def test_float32_fits_with_large_offsets_say_what_they_have_reached():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 40, dtype="f")
+    data = (1e4 + 6 * t + 0.05 * rng.normal(size=(20, 40))).astype("f")
+
+    def line(y):
+        start = jnp.zeros(2, "f")
+        return jaxcg.gauss_newton_cg(
+            lambda p: p[0] * t + p[1] - y, start, loss="huber", f_scale=0.05
+        )
+
+    p, info = jax.vmap(line)(data)
+    assert info.converged.all() and np.abs(p - np.array([6, 1e4])).max() < 0.15
+
+    # A parabola over the years is too much for float32, even from a start that is nearly right.
+    years, y = 1990 + 30 * t, (9 * (t - 0.3) ** 2 + 0.5 * t).astype("f")
+    start = np.array([0.01, -39.98, 39960], "f")
+    _, info = jaxcg.gauss_newton_cg(lambda p: jnp.polyval(p, years) - y, start, maxiter=200)
+    assert not info.converged or info.value < 1e-3
+
+
+@pytest.mark.slow
+@each_solver
+def test_a_fit_of_exact_data_may_start_from_its_answer(solver):
+    fun = squares(solver, lambda p: p[0] * jnp.exp(-TIMES / p[1]) + p[2] - 2 * np.exp(-TIMES))
+    p = jnp.array([1, 2, 1.0])
+    for _ in range(2):
+        p, info = solver(fun, p)
+        assert info.converged and np.abs(p - np.array([2, 1, 0])).max() < 1e-6
+
+
 @for_objectives
 @each_dtype
 def test_what_is_a_minimum_without_a_strict_one(solver, dtype):

@@ -131,6 +131,16 @@ def test_the_derivative_of_a_covariance_with_equal_singular_values():
     assert jax.hessian(variance)(2.0) == pytest.approx(6 / 2**4)
 
 
+@pytest.mark.slow
+def test_the_covariance_of_sharded_data():
+    mesh = jax.make_mesh((4,), ("data",), (jax.sharding.AxisType.Explicit,))
+    line = np.column_stack([TIMES, np.ones(20)])
+    with jax.set_mesh(mesh):
+        t = jax.device_put(TIMES, jax.P("data"))
+        found = jaxcg.covariance(lambda p: p[0] * t + p[1], jnp.ones(2), absolute_sigma=True)
+    assert_close(found, np.linalg.inv(line.T @ line))
+
+
 def test_covariance_refuses_what_it_cannot_do():
     with pytest.raises(ValueError, match="100,000 parameters"):
         jaxcg.covariance(lambda p: p, jnp.ones(100_000))
