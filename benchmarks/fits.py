@@ -97,7 +97,8 @@ def curves() -> None:
 
     best, bars = by_scipy(true, jac=jacobian, ftol=1e-14, xtol=1e-14)
     programs = {"SciPy's curve_fit in a loop": (lambda: (*by_scipy(starts), np.ones(count)), 0.0)}
-    for dtype in ("float64", "float32"):
+    for dtype in ("float32", "float64"):
+        jax.config.update("jax_enable_x64", dtype == "float64")  # optimistix needs them to agree.
         inputs = [jnp.asarray(array, dtype) for array in (starts, data, sigmas)]
         for name, solve in (("jaxcg", ours), ("optimistix", by_optimistix)):
             programs[f"{name}, {dtype}"] = compiled(jax.vmap(solve), *inputs)
