@@ -6,22 +6,21 @@ from jaxcg import compat, precond
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.status import Status
 from jaxcg.linear.bicgstab import bicgstab
-from jaxcg.linear.block.block_cg import block_cg
+from jaxcg.linear.block_cg import block_cg
 from jaxcg.linear.cg import cg
 from jaxcg.linear.cgls import cgls
 from jaxcg.linear.conjugate_directions import conjugate_basis, conjugate_directions
-from jaxcg.linear.determinant.info import LogdetInfo
-from jaxcg.linear.determinant.logdet import logdet
+from jaxcg.linear.logdet.estimate import LogdetInfo, logdet
+from jaxcg.linear.memory import Memory, empty_memory
 from jaxcg.linear.minres import minres
-from jaxcg.linear.projected.projected_cg import projected_cg
-from jaxcg.linear.recycled.memory import Memory, empty_memory
-from jaxcg.linear.recycled.recycled_cg import recycled_cg
+from jaxcg.linear.projected_cg import projected_cg
+from jaxcg.linear.recycled_cg import recycled_cg
 from jaxcg.linear.spectrum import spectrum
-from jaxcg.linear.truncated.truncated_cg import truncated_cg
-from jaxcg.minimize.gauss_newton.covariance import covariance
-from jaxcg.minimize.gauss_newton.gauss_newton_cg import gauss_newton_cg
-from jaxcg.minimize.newton.newton_cg import newton_cg
-from jaxcg.minimize.nonlinear.nonlinear_cg import nonlinear_cg
+from jaxcg.linear.truncated_cg import truncated_cg
+from jaxcg.minimize.covariance import covariance
+from jaxcg.minimize.gauss_newton_cg import gauss_newton_cg
+from jaxcg.minimize.newton_cg import newton_cg
+from jaxcg.minimize.nonlinear_cg import nonlinear_cg
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.progress import ProgressBar
 from jaxcg.storage import unpickle

@@ -14,27 +14,28 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, host, tree
+from jaxcg._jax.callbacks import public_solver, warn_unless_zero
+from jaxcg._jax.staging import evaluates_eagerly
+from jaxcg._xla.packing import Packing
+from jaxcg.core import tree
 from jaxcg.core.dtypes import complex_dtype
-from jaxcg.core.eager import public_solver
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector, record
-from jaxcg.core.reporting import Reporting
-from jaxcg.core.snapshots import runs_now
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status, is_status
+from jaxcg.frontend import checks
+from jaxcg.frontend.reporting import Reporting
+from jaxcg.linear.autodiff.fallback import Remedy, solve_with_fallback
+from jaxcg.linear.autodiff.least_squares import Result
+from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.bicgstab import _BicgstabSolver
-from jaxcg.linear.engine.cycle import Method
-from jaxcg.linear.engine.fallback import Remedy, solve_with_fallback
-from jaxcg.linear.engine.hooks import Extension
-from jaxcg.linear.engine.least_squares import Result
-from jaxcg.linear.engine.recurrence import ConjugateGradients
-from jaxcg.linear.engine.solver import Solver
-from jaxcg.linear.engine.system import System
-from jaxcg.linear.engine.true_residual import Outcome, Stopping
-from jaxcg.linear.keywords import Keywords, set_up
-from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.linear.driver.arguments import Keywords, set_up
+from jaxcg.linear.driver.cycle import Method
+from jaxcg.linear.driver.hooks import Extension
+from jaxcg.linear.driver.recurrence import ConjugateGradients
+from jaxcg.linear.driver.restarts import Outcome, Stopping
+from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.driver.system import System
 from jaxcg.operators.products import Product, is_matrix
 
 __all__ = ["bicgstab", "cg"]
@@ -152,7 +153,9 @@ def _typed_as_by_jax(x: Vector, A: Any, b: Vector, can_stay_weak: bool) -> Vecto
         image = jax.eval_shape(lambda b: b * jnp.ones((), A.dtype), b)
     else:
         image = jax.eval_shape(lambda b: A(b) if callable(A) else A @ b, b)
-    stays_weak = not runs_now() or (can_stay_weak and all(map(_is_weak, jax.tree.leaves(image))))
+    stays_weak = not evaluates_eagerly() or (
+        can_stay_weak and all(map(_is_weak, jax.tree.leaves(image)))
+    )
 
     def retyped(leaf: Array, given: Any, product: Any) -> Array:
         if not _is_weak(given) or not jnp.issubdtype(product.dtype, jnp.inexact):
@@ -177,7 +180,7 @@ class _WarnOfBreakdown(Reporting):
             # A tolerance that rounding does not allow is no breakdown.
             eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
             fine = np.isin(status, self.successes) | (np.asarray(info.residual_norm) <= eps**0.25)
-            host.warn_unless_zero(self.name, np.where(fine, 0, status))
+            warn_unless_zero(self.name, np.where(fine, 0, status))
         return x, info
 
 
@@ -199,16 +202,18 @@ class _RelativeResidual(Solver):
 
 class _AnySignRemedy(Remedy):
     def method(
-        self, A: Product, M: Product | None, space: Space, probe: Vector, lone: bool
+        self, A: Product, M: Product | None, space: Space, probe: Vector, unbatched: bool
     ) -> Method:
-        return ConjugateGradients(A, None, space, metric=M, lone=lone, any_sign=True)
+        return ConjugateGradients(A, None, space, metric=M, unbatched=unbatched, any_sign=True)
 
 
 @record
 class _AnySignCg(Solver):
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        space, lone = system.space, self.options.lone
-        return ConjugateGradients(system.A, M, space, extensions, lone=lone, any_sign=True)
+        space, unbatched = system.space, self.options.unbatched
+        return ConjugateGradients(
+            system.A, M, space, extensions, unbatched=unbatched, any_sign=True
+        )
 
     def with_fallback(
         self,

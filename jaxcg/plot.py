@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.core.extras import needs_extra
 from jaxcg.core.info import History, Info
+from jaxcg.frontend.checks import needs_extra
 
 with needs_extra("plot", "matplotlib"):
     from matplotlib import pyplot

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import jax
 
-from jaxcg.core.extras import needs_extra
 from jaxcg.core.info import Progress
+from jaxcg.frontend.checks import needs_extra
 
 
 class ProgressBar:

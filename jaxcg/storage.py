@@ -16,8 +16,8 @@ import numpy as np
 from jaxcg.core.info import History, LinearInfo, MinimizeInfo, Progress
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status
-from jaxcg.linear.determinant.info import LogdetInfo
-from jaxcg.linear.recycled.memory import Memory
+from jaxcg.linear.logdet.estimate import LogdetInfo
+from jaxcg.linear.memory import Memory
 from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
 from jaxcg.operators.sparse import SparseMatrix
@@ -26,7 +26,7 @@ from jaxcg.precond._block_jacobi import BlockJacobi
 from jaxcg.precond._fsai import Fsai
 from jaxcg.precond._jacobi import Jacobi
 from jaxcg.precond._nystrom import Nystrom, ScaledNystrom
-from jaxcg.training.injection import InjectedState
+from jaxcg.training.optax_compat import InjectedState
 from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 _PUBLIC = (
@@ -117,7 +117,9 @@ def _register(name: str, cls: Any) -> None:
 
 
 unpickle.__module__ = "jaxcg"
-sys.modules["jaxcg.linear.memory"] = sys.modules[__package__]  # Its former place.
+# Some old pickles look for `Memory` here.
+for _module in ("jaxcg.linear.recycled", "jaxcg.linear.recycled.memory"):
+    sys.modules[_module] = sys.modules[Memory.__module__]
 for _name, _cls in ({cls.__name__: cls for cls in _PUBLIC} | _PRIVATE).items():
     _register(_name, _cls)
 jax.export.register_namedtuple_serialization(InjectedState, serialized_name="jaxcg.injected state")

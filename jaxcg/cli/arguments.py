@@ -7,8 +7,7 @@ import jax
 
 from jaxcg.cli.demonstration import demonstrate
 from jaxcg.cli.output import SUFFIXES
-from jaxcg.cli.preconditioners import LABELS
-from jaxcg.cli.solve_file import SOLVERS, solve_file
+from jaxcg.cli.solve_file import LABELS, SOLVERS, solve_file
 
 _DESCRIPTION = "A short demonstration, or the solve of a Matrix Market system."
 

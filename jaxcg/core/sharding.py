@@ -1,4 +1,7 @@
-"""What types say about meshes: explicit layouts, and the axes of `shard_map`."""
+"""What types say about meshes: explicit layouts, and the axes of `shard_map`.
+
+Running code that indexes or reshapes on arrays with explicit mesh axes.
+"""
 
 import contextlib
 import functools
@@ -86,3 +89,16 @@ def with_lanes_split_as(model: Array, x: Array) -> Array:
     lanes = (model != model).any(tuple(range(1, model.ndim)))
     never = lax.expand_dims(lanes & ~lanes, range(1, x.ndim))
     return jnp.where(never, never.astype(x.dtype), x)
+
+
+def compiler_sharded(function: Callable[..., Array], spec: PartitionSpec, *arguments: Any) -> Array:
+    """`function(*arguments)`, laid out as `spec`, with the compiler sharding its inside."""
+    layouts = [jax.typeof(x).sharding for x in jax.tree.leaves(arguments)]
+    split = [layout for layout in layouts if any(layout.spec)]
+    if not split:
+        return function(*arguments)
+    mesh = split[0].mesh
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(
+            *arguments
+        )

@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.core import checks, tree
+from jaxcg._jax.loops import cond_any_lane
+from jaxcg.core import tree
 from jaxcg.core.dtypes import widen
-from jaxcg.core.extras import needs_extra
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.loops import rarely
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first_status, is_status
+from jaxcg.frontend import checks
+from jaxcg.frontend.checks import needs_extra
+from jaxcg.linear.autodiff.fallback import above_rounding
+from jaxcg.linear.autodiff.least_squares import Result
 from jaxcg.linear.cg import cg
-from jaxcg.linear.engine.fallback import above_rounding
-from jaxcg.linear.engine.least_squares import Result
-from jaxcg.linear.engine.system import System
-from jaxcg.linear.keywords import DEFAULT_RTOL
+from jaxcg.linear.driver.arguments import DEFAULT_RTOL
+from jaxcg.linear.driver.system import System
 from jaxcg.operators.products import Product, as_product
 
 with needs_extra("lineax", "lineax"):
@@ -133,7 +134,7 @@ def _accepting_rounding(A: Product, b: Vector, x: Vector, info: LinearInfo) -> A
         return first_status((at_floor, Status.CONVERGED), otherwise=status)
 
     # Rounding also explains the residual of an x that has run far into a null space.
-    return rarely(short & (result.residual < _USEFUL), judge, info.status)
+    return cond_any_lane(short & (result.residual < _USEFUL), judge, info.status)
 
 
 def _mapped(change: Any, options: dict[str, Any]) -> dict[str, Any]:

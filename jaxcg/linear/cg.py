@@ -5,14 +5,13 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks
-from jaxcg.core.eager import public_solver
-from jaxcg.core.host import Callback
+from jaxcg._jax.callbacks import Callback, public_solver
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
-from jaxcg.linear.keywords import UNSET_RTOL, Keywords, either_tolerance, set_up
+from jaxcg.frontend import checks
+from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.driver.arguments import UNSET_RTOL, Keywords, either_tolerance, set_up
 from jaxcg.linear.nullspace import solve_beside
-from jaxcg.linear.transforms.primitive import implicit_solve
 from jaxcg.linear.unrolled import solve_unrolled
 
 

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, tree
+from jaxcg._jax.callbacks import Callback, public_solver
+from jaxcg._jax.staging import Staged, stage
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, complex_dtype, is_complex, scalar_dtype, widen
-from jaxcg.core.eager import public_solver
-from jaxcg.core.host import Callback
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of, is_tracked, on_mesh_of, vary
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged, stage
-from jaxcg.linear.engine.cgls_solver import CglsSolver
-from jaxcg.linear.engine.solver import Solver
-from jaxcg.linear.keywords import DEFAULT_RTOL, Keywords, Setup, set_up
-from jaxcg.linear.transforms.pseudoinverse import least_squares_solve
+from jaxcg.frontend import checks
+from jaxcg.linear.autodiff.pseudoinverse import least_squares_solve
+from jaxcg.linear.cgls_recurrence import CglsSolver
+from jaxcg.linear.driver.arguments import DEFAULT_RTOL, Keywords, Setup, set_up
+from jaxcg.linear.driver.solver import Solver
 from jaxcg.operators.products import function_product, is_dense, is_matrix
 from jaxcg.operators.rectangular import Rectangular, stage_function, stage_matrix, zero_solution
 from jaxcg.operators.sparse import is_packable, sparse

@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcg.core import broadcasts, checks, lapack, scaling, stacks, tree
+from jaxcg._jax.callbacks import public_solver
+from jaxcg._jax.staging import Staged
+from jaxcg._xla import broadcasts, lapack
+from jaxcg.core import scaling, stacks, tree
 from jaxcg.core.dtypes import cast, epsilon, round_to, scalar_dtype
-from jaxcg.core.eager import public_solver
 from jaxcg.core.info import History, LinearInfo
 from jaxcg.core.records import Vector
-from jaxcg.core.reporting import Reporting
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged
 from jaxcg.core.status import Status, first_status, is_status
-from jaxcg.linear.keywords import DEFAULT_RTOL
-from jaxcg.linear.recycled.memory import as_stack, has_phase, slots
+from jaxcg.frontend import checks
+from jaxcg.frontend.reporting import Reporting
+from jaxcg.linear.driver.arguments import DEFAULT_RTOL
+from jaxcg.linear.memory import as_stack, has_phase, slots
 from jaxcg.operators.products import Operands, conform, stage_operands
 
 
@@ -133,7 +135,7 @@ def _take_steps(
 ) -> tuple[Vector, LinearInfo]:
     count, x0, given = slots(D), conform(x0, b), jax.vmap(lambda d: conform(d, b))(D)
     D = jax.vmap(lambda d: _near_one(d, space))(given)
-    AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(broadcasts.hidden(x0)))
+    AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(broadcasts.materialize(x0)))
     sizes = jax.vmap(space.norm)(lax.stop_gradient(D))
     phase = has_phase(b)
     lengths, steps = _step_lengths(space.gram(D, AD, phase), space.project(D, r0, phase), sizes)

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg.core import checks, stacks, tree
+from jaxcg._xla.packing import Packing
+from jaxcg.core import stacks, tree
 from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.packing import Packing
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
+from jaxcg.frontend import checks
+from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.conjugate_directions import conjugate_basis
-from jaxcg.linear.engine.solver import Solver
-from jaxcg.linear.engine.system import System
-from jaxcg.linear.keywords import Setup
-from jaxcg.linear.recycled.memory import as_stack, has_phase, slots
-from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.linear.driver.arguments import Setup
+from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.driver.system import System
+from jaxcg.linear.memory import as_stack, has_phase, slots
 from jaxcg.operators.products import Product, conform
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxcg.core import checks
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.status import Status
+from jaxcg.frontend import checks
 
 
 class Spectrum(NamedTuple):

@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.core import checks, scaling, tree
+from jaxcg._jax.primitives import with_derivative_of
+from jaxcg._jax.staging import Staged
+from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
-from jaxcg.core.reporting import Reporting
 from jaxcg.core.sharding import axes_of, on_common_mesh, on_own_mesh, vary
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged
-from jaxcg.core.surrogate import with_derivative_of
-from jaxcg.linear.engine.balanced import Balanced, balance
-from jaxcg.linear.engine.solver import Solver
-from jaxcg.linear.keywords import Keywords, Setup
+from jaxcg.frontend import checks
+from jaxcg.frontend.reporting import Reporting
+from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.driver.arguments import Keywords, Setup
+from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.nullspace import projection, solve_beside
-from jaxcg.linear.transforms.primitive import implicit_solve
+from jaxcg.operators.probes import Balanced, balance
 from jaxcg.operators.products import Product
 
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._jax.transposition import MISSING_RULE, by_rule, can_run, transposed
 from jaxcg.core import tree
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of
 from jaxcg.core.space import Space
 from jaxcg.operators.products import Product
-from jaxcg.operators.transposition import MISSING_RULE, by_rule, can_run, transposed
 
 
 class Quadratic(NamedTuple):

@@ -1,4 +1,7 @@
-"""Random vectors, from whose products the size of an operator is estimated."""
+"""Random vectors, from whose products the size of an operator is estimated.
+
+An operator brought to a size of about one, for use beside other terms.
+"""
 
 import itertools
 from collections.abc import Callable, Hashable
@@ -9,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg.core import tree
+from jaxcg._jax.loops import while_loop
+from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, is_complex
-from jaxcg.core.loops import while_loop
-from jaxcg.core.records import Vector
+from jaxcg.core.records import Vector, record
 from jaxcg.core.sharding import is_tracked, varying_axes
-from jaxcg.operators.products import conform
+from jaxcg.core.space import Space
+from jaxcg.operators.products import Product, conform
 
 
 def random_like(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:
@@ -107,3 +111,39 @@ def average(sample: Callable[[Array], Any], zero: Any, count: Any, seed: Array) 
         return index + 1, tree.add_scaled(mean, 1 / cast(count, np.float32), sample(key))
 
     return while_loop(lambda carry: carry[0] < count, add_one, (jnp.int32(0), zero))[1]
+
+
+@record
+class Balanced:
+    """M times 2**power."""
+
+    M: Product
+    power: Array
+
+    @classmethod
+    def on(cls, M: Product, probe: Vector, space: Space) -> "Balanced":
+        """`probe` has entries of about one."""
+        return cls(M, -scaling.exponent(space.max_abs(M(probe))))
+
+    def __call__(self, v: Vector) -> Vector:
+        half = self.power >> 1  # Half on each side keeps M's result within range.
+        return scaling.shift(self.M(scaling.shift(v, half)), self.power - half)
+
+
+def stored(result: Vector, other: Vector) -> Vector:
+    """The result of a `Balanced`, computed once for all its uses. `other` is finite and alike.
+
+    XLA copies an operation on one vector, as the scaling is, into the kernel of each use, and the
+    product with it. It does not copy one on two vectors.
+    """
+    return tree.add_scaled(result, 0, other)
+
+
+def balance(
+    A: Product, M: Product | None, probe: Vector, space: Space
+) -> tuple[Balanced, Balanced | None]:
+    """A and M, scaled so that M and A M have a size of about one."""
+    if M is None:
+        return Balanced.on(A, probe, space), None
+    balanced = Balanced.on(M, probe, space)
+    return Balanced.on(A, balanced(probe), space), balanced

@@ -11,11 +11,11 @@ import scipy.sparse.linalg
 from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
-from jaxcg.core import checks
+from jaxcg._jax.staging import Staged, stage
 from jaxcg.core.dtypes import cast, common_dtype, complex_dtype, is_complex, widen
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of, on_common_mesh, vary, varying_axes
-from jaxcg.core.staging import Staged, stage
+from jaxcg.frontend import checks
 from jaxcg.operators.sparse import (
     SparseMatrix,
     entries,

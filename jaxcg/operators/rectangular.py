@@ -11,14 +11,15 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxcg.core import checks, tree
+from jaxcg._jax.staging import Staged, stage
+from jaxcg._jax.transposition import transposed
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, common_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import on_mesh_of, varying_axes
-from jaxcg.core.staging import Staged, stage
+from jaxcg.frontend import checks
 from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
 from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, with_free_sharding
-from jaxcg.operators.transposition import transposed
 
 
 @record

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks
 from jaxcg.core.dtypes import cast, common_dtype, working_dtype
 from jaxcg.core.records import record, static
+from jaxcg.frontend import checks
 from jaxcg.operators.layouts import (
     Blocks,
     Diagonals,

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcg.core import checks
 from jaxcg.core.dtypes import cast
-from jaxcg.core.extras import needs_extra
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, vary, varying_axes
+from jaxcg.frontend import checks
+from jaxcg.frontend.checks import needs_extra
 from jaxcg.operators.layouts import Diagonals
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxcg.core import checks, lapack
+from jaxcg._xla import lapack
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record, static
-from jaxcg.operators.auto_axes import compiler_sharded
+from jaxcg.core.sharding import compiler_sharded
+from jaxcg.frontend import checks
 from jaxcg.operators.products import is_dense
 from jaxcg.operators.sparse import entries
 from jaxcg.precond import _common

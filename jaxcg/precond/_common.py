@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import keystr
 
-from jaxcg.core import checks, tree
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, common_dtype, complex_dtype, is_complex, widen, working_dtype
 from jaxcg.core.records import Vector
-from jaxcg.core.sharding import in_shard_map
-from jaxcg.operators.auto_axes import compiler_sharded
+from jaxcg.core.sharding import compiler_sharded, in_shard_map
+from jaxcg.frontend import checks
 from jaxcg.operators.products import is_dense, is_matrix
 from jaxcg.operators.sparse import entries
 

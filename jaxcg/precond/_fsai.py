@@ -9,8 +9,9 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxcg.core import checks, lapack
+from jaxcg._xla import lapack
 from jaxcg.core.records import record, static
+from jaxcg.frontend import checks
 from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import keystr
 
-from jaxcg.core import checks, tree
+from jaxcg._jax.loops import while_loop
+from jaxcg._jax.staging import Staged
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, cast_like, complex_dtype, is_complex
-from jaxcg.core.loops import while_loop
 from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged
-from jaxcg.linear.determinant.square_root import HasSquareRoot, SquareRoot
+from jaxcg.frontend import checks
+from jaxcg.linear.logdet.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import is_dense, is_matrix, stage_operands
 from jaxcg.operators.sparse import entries

@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import keystr
 
-from jaxcg.core import checks, lapack, scaling, stacks, tree
+from jaxcg._jax.staging import Staged, stage
+from jaxcg._xla import lapack
+from jaxcg.core import scaling, stacks, tree
 from jaxcg.core.dtypes import cast, cast_like, epsilon, is_complex, scalar_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
-from jaxcg.core.staging import Staged, stage
-from jaxcg.linear.determinant.square_root import HasSquareRoot, SquareRoot
+from jaxcg.frontend import checks
+from jaxcg.linear.logdet.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import conform, is_matrix, stage_operands
 from jaxcg.precond import _common

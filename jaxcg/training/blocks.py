@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import keystr
 
-from jaxcg.core.packing import Packing
+from jaxcg._xla.packing import Packing
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import varying_axes
 

@@ -11,23 +11,30 @@ from jax import Array
 from jax.tree_util import keystr
 from jax.typing import ArrayLike
 
-from jaxcg.core import checks, tree
+from jaxcg._jax.devices import call_with_layouts
+from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, cast_like, scalar_dtype, widen
-from jaxcg.core.placement import call_placed
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
+from jaxcg.frontend import checks
 from jaxcg.operators.products import as_product, stage_product
-from jaxcg.training import injection
-from jaxcg.training.adaptive import take_adaptive_step
-from jaxcg.training.adaptive_state import as_adaptive_state, unlearned
-from jaxcg.training.losses import is_masked, stage_losses, without_checks
-from jaxcg.training.preconditioning import PRECONDITIONERS
-from jaxcg.training.quadratic_model import quadratic_model
+from jaxcg.training.adaptive.step import as_adaptive_state, take_adaptive_step, unlearned
+from jaxcg.training.model import is_masked, quadratic_model, stage_losses, without_checks
+from jaxcg.training.newton_step import Settings, StepInputs, take_step
+from jaxcg.training.optax_compat import (
+    InjectedState,
+    Static,
+    apply_change,
+    as_real,
+    as_size,
+    is_injected,
+    remember,
+)
+from jaxcg.training.preconditioners import PRECONDITIONERS
 from jaxcg.training.state import AdaptiveState, HessianFreeState
-from jaxcg.training.step import Settings, StepInputs, take_step
 
 _MAXITER = 100
-_MEMORY_BUDGET: Any = injection.Static(2**28)
+_MEMORY_BUDGET: Any = Static(2**28)
 _NO_DERIVATIVE = (
     "A step of hessian_free is a truncated solve, which has no derivative. Apply "
     "jax.lax.stop_gradient to its inputs, or differentiate the minimiser with newton_cg."
@@ -97,16 +104,16 @@ def hessian_free(
     >>> round(float(rate), 3)
     -2.0
     """
-    injected = injection.is_injected(damping)
-    damping = checks.as_scalar(injection.as_real(damping), "damping")
+    injected = is_injected(damping)
+    damping = checks.as_scalar(as_real(damping), "damping")
     if not checks.is_traced(damping) and not np.isfinite(damping):
         raise ValueError(f"damping must be finite, got {damping}.")
-    progress_tol = checks.as_scalar(injection.as_real(progress_tol), "progress_tol")
-    memory_budget = injection.as_size(memory_budget, "memory_budget")
+    progress_tol = checks.as_scalar(as_real(progress_tol), "progress_tol")
+    memory_budget = as_size(memory_budget, "memory_budget")
     if checks.is_traced(maxiter):
         most_kept = _MAXITER
     else:
-        most_kept = maxiter = injection.as_size(maxiter, "maxiter", least=1)
+        most_kept = maxiter = as_size(maxiter, "maxiter", least=1)
     limit = checks.as_limit(maxiter, "maxiter", _MAXITER)
     if preconditioner is not None:
         checks.check_choice(preconditioner, "preconditioner", (*PRECONDITIONERS, "adaptive"))
@@ -130,7 +137,7 @@ def hessian_free(
         )
         if adaptive:
             return unlearned(state, memory_budget)
-        return injection.remember(state, damping) if injected else state
+        return remember(state, damping) if injected else state
 
     def update(
         updates: Vector,
@@ -160,9 +167,9 @@ def hessian_free(
             preconditioner=preconditioner,
             space=space,
         )
-        remembers = isinstance(state, injection.InjectedState) and not adaptive
+        remembers = isinstance(state, InjectedState) and not adaptive
         if not adaptive:
-            state = _as_state(injection.apply_change(state, damping), params)
+            state = _as_state(apply_change(state, damping), params)
         else:
             if isinstance(state, HessianFreeState):
                 state = init(params)._replace(count=state.count)
@@ -175,10 +182,10 @@ def hessian_free(
             M=M,
             settings=settings,
         )
-        step, new_state = call_placed(
+        step, new_state = call_with_layouts(
             take_adaptive_step if adaptive else take_step, inputs, _NO_DERIVATIVE
         )
-        return step, injection.remember(new_state, damping) if remembers else new_state
+        return step, remember(new_state, damping) if remembers else new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -12,8 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxcg.__main__ import main
-from jaxcg.cli.preconditioners import build_preconditioner
-from jaxcg.cli.solve_file import _explain, _progress_bar
+from jaxcg.cli.solve_file import _explain, _progress_bar, build_preconditioner
 from tests.problems import tridiagonal
 
 DEFINITE = tridiagonal(6) + np.diag(np.arange(6.0))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcg.core import lapack
+from jaxcg._xla import lapack
 from tests.problems import A2, ROOT, assert_close
 
 

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 import jaxcg
 from jaxcg import Status, precond
 from jaxcg.core.space import Space
-from jaxcg.linear.determinant.square_root import analysed, variance
+from jaxcg.linear.logdet.square_root import analysed, variance
 from tests.problems import assert_close, status_of, tridiagonal, with_spectrum
 
 pytestmark = pytest.mark.slow

@@ -8,10 +8,9 @@ import pytest
 
 from jaxcg.core.space import Space
 from jaxcg.operators.curvature import gauss_newton
-from jaxcg.training.bases import follow
+from jaxcg.training.adaptive.factors import empty_factors, follow, inverse, learn
 from jaxcg.training.blocks import Blocks
-from jaxcg.training.factors import empty_factors, inverse, learn
-from jaxcg.training.samples import stage_samples
+from jaxcg.training.model import stage_samples
 
 # Stored states rely on these views. The shapes of the leaves, and the stacks that they make.
 VIEWS = {

@@ -10,9 +10,9 @@ import optax
 import pytest
 
 import jaxcg
-from jaxcg.core.packing import Packing
+from jaxcg._xla.packing import Packing
 from jaxcg.core.space import Space
-from jaxcg.training.preconditioning import Probing, diagonal, kronecker
+from jaxcg.training.preconditioners import Probing, diagonal, kronecker
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, (64, 2)).astype(np.float32)

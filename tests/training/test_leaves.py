@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
-from jaxcg.core.packing import Packing
+from jaxcg._xla.packing import Packing
 from jaxcg.core.space import Space
 from tests.training.test_hessian_free import step
 

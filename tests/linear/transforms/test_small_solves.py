@@ -9,9 +9,9 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.core.staging import stage
-from jaxcg.linear.transforms.lanes_last import run_lanes_last
-from jaxcg.linear.transforms.padded_rows import with_padded_rows
+from jaxcg._jax.staging import stage
+from jaxcg._xla.lanes_last import run_lanes_last
+from jaxcg._xla.padded_rows import with_padded_rows
 from tests.linear.transforms.test_vmap import dense, solve, systems
 from tests.problems import A2, assert_close, b2, x2
 

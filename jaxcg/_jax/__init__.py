@@ -1,0 +1,1 @@
+"""Everything that relies on JAX's internals: jaxprs, primitives, lowering and callbacks."""

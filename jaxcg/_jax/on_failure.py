@@ -1,0 +1,245 @@
+"""Warning of a failure, or raising it, from inside a compiled program.
+
+A device that raises leaves the others waiting in their next collective until XLA aborts
+the process. So all must raise, and at the same place in the order of collectives.
+
+Whether all shards of a `shard_map` are sure to reach a place in a program equally often.
+
+A collective deadlocks inside a loop or a branch that shards take differently. Neither
+tracing nor lowering shows what will enclose an operation, since JAX reuses both for
+every call of a function. So the finished program is read, when it first runs.
+"""
+
+import dataclasses
+import functools
+import itertools
+import threading
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh
+
+from jaxcg._jax.callbacks import complaint, raise_unless_zero, warn_unless_zero
+from jaxcg.core.sharding import is_tracked, varying_axes
+from jaxcg.core.status import Status
+
+_CANNOT_RAISE = (
+    "\nIts result is NaN. on_failure='raise' cannot stop one shard inside a loop or a branch "
+    "that the others may not take."
+)
+
+
+def warn_or_raise(what: str, status: Array, fatal: bool, split: frozenset[Hashable]) -> Array:
+    """Returns `status`, after one warning, or if `fatal` an error, unless it is all zero.
+
+    Args:
+        split: The `shard_map` axes along which shards took part in one solve.
+    """
+    return _sound.bind(status, alarm=_Alarm(what, fatal, split))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Alarm:
+    """Its methods take the number of lanes with each status, and return a zero to depend on."""
+
+    what: str
+    fatal: bool
+    split: frozenset[Hashable]
+
+    def on_host(self, counts: Any) -> None:
+        act = raise_unless_zero if self.fatal else warn_unless_zero
+        act(self.what, _statuses(counts))
+
+    def on_one_device(self, counts: Array) -> Array:
+        return _if(_failed(counts), lambda: _call_host(self.on_host, counts))
+
+    def on_all_devices(self, counts: Array, axes: tuple[Hashable, ...]) -> Array:
+        """For counts that are the same on every device."""
+        if not self.fatal:
+            first = lax.axis_index(axes) == 0
+            return _if(_failed(counts) & first, lambda: _call_host(self._warn, counts))
+
+        def stop() -> Array:
+            # The sum is a barrier, which gives this branch its place among the collectives.
+            arrived = lax.psum(lax.axis_index(axes), axes)
+            return _call_host(lambda counts, _: self.on_host(counts), counts, arrived)
+
+        return _if(_failed(counts), stop)
+
+    def on_shards(self, counts: Array, axes: tuple[Hashable, ...], site: "Site") -> Array:
+        """Inside `shard_map`, where shards can act together only if all are sure to get here."""
+        if all(axis in self.split or lax.axis_size(axis) == 1 for axis in axes):
+            return self.on_all_devices(counts, axes)
+        differing = tuple(a for a in axes if a in varying_axes(counts) or not is_tracked(a))
+        warn = functools.partial(self._warn, remark=_CANNOT_RAISE if self.fatal else "")
+
+        def act() -> Array:
+            return lax.cond(
+                site.in_lockstep(counts),
+                lambda: self.on_all_devices(lax.psum(counts, differing), axes),
+                lambda: _if(_failed(counts), lambda: _call_host(warn, counts)),
+            )
+
+        with site.scope():
+            return act() if differing else _if(_failed(counts), act)
+
+    def _warn(self, counts: Any, remark: str = "") -> None:
+        """Never raises, even where a filter turns warnings into errors."""
+        message = complaint(self.what, _statuses(counts)) + remark
+        try:
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        except RuntimeWarning as warning:
+            warnings.showwarning(warning, RuntimeWarning, __file__, 0)
+
+
+@jax.jit
+def _count(status: Array) -> Array:
+    return jnp.stack([jnp.sum(status == int(code), dtype=np.int32) for code in Status])
+
+
+def _statuses(counts: Any) -> np.ndarray:
+    return np.repeat(list(Status), np.asarray(counts)).squeeze()
+
+
+def _failed(counts: Array) -> Array:
+    return jnp.any(counts[1:] > 0)
+
+
+def _if(condition: Array, action: Callable[[], Array]) -> Array:
+    return lax.cond(condition, action, lambda: np.int32(0))
+
+
+def _call_host(function: Callable[..., None], *arguments: Array) -> Array:
+    def call(*arguments: Any) -> np.int32:
+        function(*arguments)
+        return np.int32(0)
+
+    return jax.pure_callback(call, jax.ShapeDtypeStruct((), np.int32), *arguments)
+
+
+_sound = Primitive("jaxcg_alarm")
+_sound.def_abstract_eval(lambda status, alarm: status)
+
+
+@_sound.def_impl
+def _evaluate(status: Array, *, alarm: _Alarm) -> Array:
+    alarm.on_host(_count(status))
+    return status
+
+
+def _lower(context: Any, operand: Any, *, alarm: _Alarm) -> Sequence[Any]:
+    devices = context.module_context.axis_context
+    if isinstance(devices, mlir.SPMDAxisContext):
+        mesh = jax.sharding.get_abstract_mesh()
+    else:
+        meshes = jax.sharding.get_abstract_mesh(), context.avals_in[0].sharding.mesh
+        size = getattr(devices, "num_devices", 1)
+        mesh = next((m for m in meshes if m.size == size), AbstractMesh((size,), ("devices",)))
+
+    def act(counts: Array) -> Array:
+        if mesh.size == 1:
+            return alarm.on_one_device(counts)
+        if mesh.are_all_axes_manual:
+            return alarm.on_shards(counts, mesh.axis_names, Site(context.module_context.module))
+        if mesh.manual_axes:
+            raise ValueError(
+                f"{alarm.what} cannot warn or raise inside a shard_map over only some axes of "
+                "its mesh, where JAX cannot call the host. Use on_failure='nan'."
+            )
+        everywhere = functools.partial(alarm.on_all_devices, axes=mesh.axis_names)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.shard_map(everywhere, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)(
+                counts
+            )
+
+    lower = mlir.lower_fun(lambda status: status + act(_count(status)), multiple_results=False)
+    return lower(context, operand)
+
+
+def _batch(operands: Sequence[Array], dims: Sequence[Any], *, alarm: _Alarm) -> Any:
+    return _sound.bind(*operands, alarm=alarm), dims[0]
+
+
+mlir.register_lowering(_sound, _lower, cacheable=False)
+batching.primitive_batchers[_sound] = _batch
+ad.defjvp(_sound, None)
+
+
+_BRANCHES = ("stablehlo.case", "stablehlo.if")
+_ARITHMETIC = ("stablehlo.constant", "stablehlo.convert", "stablehlo.add", "stablehlo.compare")
+_numbers = itertools.count()
+_reading = threading.Lock()  # Each device asks from a thread of its own.
+
+
+class Site:
+    """A place in a module that is being lowered."""
+
+    def __init__(self, module: Any) -> None:
+        self._module = module
+        self._name = f"jaxcg_site_{next(_numbers)}_"
+        self._in_lockstep: bool | None = None
+
+    def scope(self) -> Any:
+        """A context that puts the site at the first `lax.cond` traced in it."""
+        return jax.named_scope(self._name)
+
+    def in_lockstep(self, operand: Array) -> Array:
+        """Asks the host. The answer is the same on every device."""
+        return jax.pure_callback(self._answer, jax.ShapeDtypeStruct((), bool), operand)
+
+    def _answer(self, operand: Any) -> bool:
+        with _reading:
+            if self._in_lockstep is None:
+                self._in_lockstep = self._ways_to_reach() == {True}
+            return self._in_lockstep
+
+    def _ways_to_reach(self) -> set[bool]:
+        """For each path from the start of the program, whether shards take it together."""
+        functions = ir.SymbolTable(self._module.operation)
+
+        @functools.cache
+        def call(name: str, sharded: bool, together: bool) -> set[bool]:
+            return visit(functions[name].operation, sharded, together)
+
+        def visit(op: Any, sharded: bool, together: bool) -> set[bool]:
+            if op.name in _BRANCHES and self._name in str(op.location):
+                return {together}
+            if op.name == "func.call":
+                return call(op.attributes["callee"].value, sharded, together)
+            if op.name == "sdy.manual_computation" and not sharded:
+                sharded = together = True
+            elif op.name in _BRANCHES or (op.name == "stablehlo.while" and not _is_counted(op)):
+                together = False
+            inner = (each for region in op.regions for block in region for each in block)
+            return set().union(*(visit(each.operation, sharded, together) for each in inner))
+
+        return call("main", False, True)
+
+
+def _is_counted(loop: Any) -> bool:
+    """Whether a counter and constants alone decide how often a loop runs, as in a `scan`."""
+    test, body = (region.blocks[0] for region in loop.regions)
+
+    def results(block: Any) -> Any:
+        return block.operations[len(block.operations) - 1].operands
+
+    def follows_from(value: Any, counter: Any) -> bool:
+        if isinstance(value.owner, ir.Block):
+            return counter is not None and value == counter
+        op = value.owner.operation
+        return op.name in _ARITHMETIC and all(follows_from(x, counter) for x in op.operands)
+
+    return any(
+        follows_from(results(test)[0], test.arguments[index])
+        and follows_from(results(body)[index], body.arguments[index])
+        and follows_from(start, None)
+        for index, start in enumerate(loop.operands)
+    )

@@ -1,0 +1,1 @@
+"""Workarounds that exist only to steer the compiler."""

@@ -1,0 +1,99 @@
+"""A small program, loops and all, as one kernel on a CPU.
+
+XLA otherwise launches each operation of a loop by itself, which for short vectors takes
+longer than the arithmetic. From jax 0.12 on it joins such loops unasked. Before that it
+must be told, and then fails on whatever it would hand to a library. So only what is listed
+here is joined.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxcg._jax.jaxprs import operations, types_of
+
+T = TypeVar("T")
+
+LONGEST_SUM = 4095  # Entries. XLA hands a reduction of more to a library.
+_LARGEST_ARRAY = 2**16  # Entries. Work on more is worth sharing between threads.
+
+ELEMENTWISE = frozenset({
+    "abs", "add", "add_any", "and", "bitcast_convert_type", "clamp", "convert_element_type",
+    "div", "eq", "exp", "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul",
+    "ne", "neg", "not", "or", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub",
+})  # fmt: skip
+_MOVES = frozenset({
+    "broadcast_in_dim", "concatenate", "iota", "optimization_barrier", "pad", "pvary", "reshape",
+    "reshard", "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
+})  # fmt: skip
+_REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_or", "reduce_sum"})
+_CALLS = frozenset({"custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"})
+_DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+
+
+def suits_one_kernel(program: Any) -> bool:
+    """Whether a closed jaxpr can be one kernel, and is small enough to gain by it."""
+    arrays = (x for op in operations(program) for x in types_of(op))
+    return can_be_one_kernel(program) and all(x.size <= _LARGEST_ARRAY for x in arrays)
+
+
+def can_be_one_kernel(program: Any) -> bool:
+    if program.effects or not all(map(_is_plain, program.in_avals)):
+        return False
+    return all(map(_needs_no_library, program.eqns))
+
+
+def as_one_kernel(function: Callable[[list[Array]], T], inputs: list[Array]) -> T:
+    """`function(inputs)`, joined if it can be. The function must close over no tracer."""
+    if jax.__version_info__ >= (0, 12):
+        return function(inputs)
+    function = jax.jit(function)  # So that it is traced once.
+    if not can_be_one_kernel(jax.make_jaxpr(function)(inputs)):
+        return function(inputs)
+
+    # XLA aborts if it finds no use for an input of the kernel. So each is read into a further
+    # result. The barriers keep XLA from folding a constant one, and JAX from dropping the result.
+    def reading_all(inputs: list[Array]) -> tuple[T, Array]:
+        firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in inputs)
+        return function(inputs), jnp.concatenate([x.astype(np.float32) for x in firsts])
+
+    results = jax.jit(reading_all)(list(map(lax.optimization_barrier, inputs)))
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
+def _is_plain(x: Any) -> bool:
+    """Whether a type is that of a real array of a known size, which is not empty."""
+    return getattr(x, "dtype", None) in _DTYPES and all(isinstance(n, int) and n for n in x.shape)
+
+
+def _needs_no_library(op: JaxprEqn) -> bool:
+    name, types = op.primitive.name, types_of(op)
+    if not op.outvars or not all(map(_is_plain, types)):
+        return False
+    if name in _CALLS:
+        return all(_needs_no_library(x) for part in jaxprs_in_params(op.params) for x in part.eqns)
+    if name == "dot_general":
+        return _multiplies_a_vector(op, *types)
+    if name in _REDUCTIONS:
+        return types[0].size <= LONGEST_SUM
+    if name == "bitcast_convert_type":
+        return types[0].shape == types[1].shape
+    return name in ELEMENTWISE or name in _MOVES
+
+
+def _multiplies_a_vector(op: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    (summed, _), (batch, _) = op.params["dimension_numbers"]
+    ordinary = isinstance(op.params["precision"], tuple | None) and result.dtype.kind == "f"
+    if batch or not ordinary or not left.dtype == right.dtype == result.dtype:
+        return False
+    length = math.prod(left.shape[axis] for axis in summed)
+    return len(summed) in (left.ndim, right.ndim) and max(length, result.size) <= LONGEST_SUM

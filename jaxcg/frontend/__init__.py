@@ -1,0 +1,1 @@
+"""The argument checks and reporting options that all solvers share."""

@@ -1,0 +1,1 @@
+"""Running many linear solves under `vmap`."""

@@ -1,1 +1,0 @@
-"""Block CG: many right-hand sides in one Krylov space."""

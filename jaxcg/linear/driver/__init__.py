@@ -1,0 +1,1 @@
+"""What all linear solvers share: arguments, restarts, stopping tests and hooks."""

@@ -1,1 +1,0 @@
-"""The recurrences, their extensions and the true-residual loop around them."""

@@ -1,1 +1,0 @@
-"""CG within linear constraints."""

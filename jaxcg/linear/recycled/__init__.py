@@ -1,1 +1,0 @@
-"""CG that remembers directions from one solve to the next."""

@@ -1,1 +1,0 @@
-"""A solve as a JAX primitive: its derivatives, batching and lowering."""

@@ -1,1 +1,0 @@
-"""CG that stops at a trust radius or at too little curvature."""

@@ -1,0 +1,1 @@
+"""What all minimisers share: arguments, the objective, the outer loop and stopping tests."""

@@ -1,0 +1,99 @@
+"""Objectives that hold collectives, under `pmap`, `shard_map` or a named `vmap`.
+
+Where a collective acts on something that depends on x, the lanes of its axis are *joined*:
+they have one problem, and one x between them. Where it acts on data alone, each lane keeps
+its own problem, but every device must call the objective equally often.
+"""
+
+import collections
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._jax.jaxprs import effects_named, in_reverse_mode, inexact_leaves, is_inexact, operations
+from jaxcg._jax.staging import Staged, stage
+from jaxcg.core import tree
+from jaxcg.core.dtypes import cast, widen
+from jaxcg.core.records import Vector
+
+Axes = tuple[Hashable, ...]
+
+_SILENT = ("axis_index", "pvary")  # These name an axis and send nothing.
+
+
+def collectives(function: Staged | None) -> collections.Counter[Hashable]:
+    """How many collectives a function holds, for each axis around it."""
+
+    def axes(holder: Any) -> set[Hashable]:
+        return {effect.name for effect in effects_named("NamedAxisEffect", holder)}
+
+    if function is None or not (outer := axes(function.program.value)):
+        return collections.Counter()
+    sending = (op for op in operations(function.program.value) if op.primitive.name not in _SILENT)
+    return collections.Counter(axis for op in sending for axis in axes(op) & outer)
+
+
+def joined_axes(function: Staged, x: Vector) -> Axes:
+    """The axes of the collectives that a change of x passes through on its way to the result."""
+    if not collectives(function):
+        return ()
+    plain = stage(lambda x: inexact_leaves(function(x)[0]), x)
+    # Forward mode repeats each collective that x reaches, and reverse mode each that reaches the
+    # result. Neither is enough: one also counts those of aux, the other what is recomputed.
+    forward = stage(lambda x, dx: jax.jvp(plain, (x,), (dx,)), x, x)
+    reverse = stage(in_reverse_mode(plain), x)
+    once = collectives(plain)
+    return _in_order((collectives(forward) - once) & (collectives(reverse) - once))
+
+
+def device_axes(axes: Iterable[Hashable]) -> Axes:
+    """Those that are not a `vmap`'s, whose lanes always run together."""
+    return _in_order(set(axes) & set(jax.sharding.get_abstract_mesh().manual_axes))
+
+
+def _in_order(axes: Iterable[Hashable]) -> Axes:
+    return tuple(sorted(axes, key=str))
+
+
+def on_any_device(flag: Array, axes: Axes) -> Array:
+    return lax.pmax(cast(flag, jnp.int32), axes) > 0 if axes else flag
+
+
+def mean_over(axes: Axes, v: Vector) -> Vector:
+    return lax.pmean(v, axes) if axes else v
+
+
+def least_over(axes: Axes, limit: Any) -> Any:
+    """A tolerance or a limit that all lanes share, so that they stop together."""
+    return lax.pmin(lax.stop_gradient(jnp.asarray(limit)), axes) if axes else limit
+
+
+def agreed(v: Vector, axes: Axes) -> Vector:
+    """`v`, if all lanes hold the same to rounding, or else NaN."""
+
+    def common(x: Array) -> Array:
+        if not is_inexact(x):
+            return x
+        mean = lax.pmean(widen(x), axes)
+        slack = float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.max(jnp.abs(mean), initial=0)
+        differs = on_any_device(jnp.any(jnp.abs(widen(x) - mean) > slack), axes)
+        return cast(tree.nan_where(differs, mean), x.dtype)
+
+    return jax.tree.map(common, v)
+
+
+def sharing_x(function: Staged, axes: Axes) -> Callable[[Vector], tuple[Any, Any]]:
+    """The function of the one x that joined lanes share, where types do not track that.
+
+    JAX gives each lane the gradient of its own part. The mean of equal x changes nothing,
+    and its transpose averages those gradients.
+    """
+
+    def shared(x: Vector) -> tuple[Any, Any]:
+        result, aux = function(lax.pmean(x, axes))
+        return agreed(result, axes), aux
+
+    return shared

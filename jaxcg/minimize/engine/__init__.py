@@ -1,1 +1,0 @@
-"""What all minimisers share: the outer loop, the objective and the derivative."""

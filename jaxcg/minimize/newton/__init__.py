@@ -1,1 +1,0 @@
-"""Newton steps by truncated CG."""

@@ -1,1 +1,0 @@
-"""Nonlinear conjugate gradients, with or without a memory."""

@@ -1,1 +1,0 @@
-"""Step lengths: line searches and interpolation."""

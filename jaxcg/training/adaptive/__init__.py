@@ -1,0 +1,1 @@
+"""The `"adaptive"` setting, which learns a preconditioner as it trains."""
