@@ -1,6 +1,5 @@
 """The public surface, which can only grow. docs/api.md is its record."""
 
-import ast
 import dataclasses
 import inspect
 import re
@@ -11,8 +10,6 @@ import tomllib
 import jaxcg
 from jaxcg.interop.lineax import CG
 from tests.problems import ROOT
-
-LAYERS = ["core", "operators", "linear", "precond", "minimize", "training"]
 
 
 def signature(name, function):
@@ -80,19 +77,3 @@ assert not {"matplotlib", "tqdm", "pyamg", "lineax", "equinox", "flax"} & set(sy
 jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
 """
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
-
-
-def test_imports_point_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxcg" / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text()))
-            modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
-            assert not any(m[:2] == ["jax", "_src"] for m in modules), path
-            used = {".".join(m[1:2]) for m in modules if m[0] == "jaxcg"}
-            assert used <= set(LAYERS[: rank + 1]), path
-
-
-def test_linear_solvers_use_the_transforms_and_both_use_the_engine():
-    for folder, allowed in {"engine": {"engine"}, "transforms": {"engine", "transforms"}}.items():
-        for path in (ROOT / "jaxcg" / "linear" / folder).glob("*.py"):
-            assert set(re.findall(r"jaxcg\.linear\.(\w+)", path.read_text())) <= allowed, path

@@ -10,7 +10,6 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
-from tests.conftest import FLAGS
 from tests.problems import ROOT, assert_close, tridiagonal
 
 pytestmark = pytest.mark.slow
@@ -19,10 +18,9 @@ pytestmark = pytest.mark.slow
 def run(processes):
     command = [sys.executable, ROOT / "examples" / "two_processes.py", f"--processes={processes}"]
     environment = {k: v for k, v in os.environ.items() if k != "JAX_NUM_CPU_DEVICES"}
-    quick = {"XLA_FLAGS": " ".join(FLAGS), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     done = subprocess.run(
         command,
-        env=environment | quick | {"PYTHONPATH": str(ROOT)},
+        env=environment | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
         timeout=300,

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import Status
-from tests.linear.transforms.test_sharding import MODES, mesh_for
+from tests.meshes import MODES, mesh_for
 from tests.problems import assert_close, status_of
 
 SHAPES = {"tall": (60, 20), "wide": (20, 60)}

@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 
 import jaxcg
-from tests.minimize.gauss_newton.test_gauss_newton import NOISY, decay
 from tests.minimize.solvers import each_solver, nearest, squares
+from tests.minimize.test_gauss_newton_cg import NOISY, decay
 from tests.problems import A2, assert_close, b2, quartic, tridiagonal
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxcg
 from jaxcg import Status
-from tests.linear.transforms.test_sharding import (
+from tests.meshes import (
     MODES,
     diagonal_solve,
     inputs,

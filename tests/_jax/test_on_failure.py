@@ -63,6 +63,6 @@ def test_a_derivative_solve_warns(transform):
 
 
 def test_failures_on_several_devices_neither_hang_nor_abort():
-    command = sys.executable, "-m", "tests.core.failing_on_devices"
+    command = sys.executable, "-m", "tests._jax.failing_on_devices"
     run = subprocess.run(command, cwd=ROOT, capture_output=True, timeout=600)
     assert run.returncode == 0, (run.stdout + run.stderr[-3000:]).decode()

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
-from tests.linear.transforms.test_sharding import MODES, inputs, mesh_for, sharded, with_gradient
+from tests.meshes import MODES, inputs, mesh_for, sharded, with_gradient
 from tests.problems import assert_close, quartic
 
 pytestmark = pytest.mark.slow
