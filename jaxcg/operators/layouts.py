@@ -1,16 +1,16 @@
-"""Ways to store a sparsity pattern so that XLA fuses its product into few loops.
+"""Storage formats for a sparsity pattern, chosen so that XLA fuses a product into few loops.
 
-A layout holds indices only. The values live beside it in zero-padded blocks, and the
-place of an entry is its index in those blocks, flattened and joined. An array that would
-be empty is a scalar placeholder.
+A layout holds indices only. The values are kept beside it, in a few zero-padded arrays called
+blocks. The place of an entry is its index in the concatenation of the flattened blocks.
 """
 
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,26 +19,28 @@ from jaxcg.core.records import record, static
 
 Blocks = tuple[Array, ...]
 
-# Products are unrolled over these, so they bound the compile time.
-_MOST_DIAGONALS = 32
-_MOST_SLOTS = 32
-_SEGMENT = 8
+# A product is unrolled over the diagonals or slots, so these limits bound the compile time.
+_MAX_DIAGONALS = 32
+_MAX_SLOTS = 32
+_SEGMENT_LENGTH = 8
 
-# Each slot is two streams from memory, and a CPU prefetches only so many at a time.
-_SLOTS_AT_ONCE = 10
-_SLOTS_IN_A_PASS = 8
+# Each slot reads two arrays, and a CPU prefetches only so many at a time. So a matrix that has
+# many slots and does not fit in the cache is multiplied in several passes.
+_MAX_SLOTS_IN_ONE_PASS = 10
+_SLOTS_PER_PASS = 8
 _CACHED_ENTRIES = 2**16
 
 # Costs in units of one gathered entry, as measured on a CPU.
 _DIAGONAL_ENTRY_COST = 0.5
 _SCATTER_COST = 4
 
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 def placeholder_if_empty(x: Any, ndim: int) -> Any:
-    """A zero without the last `ndim` axes if one has no length, which Orbax would refuse.
+    """Replaces the last `ndim` axes by a scalar zero if one is empty: Orbax refuses empty arrays.
 
-    It is applied whenever a matrix is built, so a checkpoint that holds the empty array
-    still fits: a scalar keeps its place among the leaves.
+    Unlike None, a scalar is a leaf, so checkpoints that hold the empty array still load.
     """
     if not isinstance(x, np.ndarray | Array) or x.ndim < ndim or all(x.shape[-ndim:]):
         return x
@@ -46,17 +48,9 @@ def placeholder_if_empty(x: Any, ndim: int) -> Any:
     return zero if isinstance(x, np.ndarray) else jnp.asarray(zero)
 
 
-def size_of(shape: tuple[int, ...]) -> int:
-    return math.prod(shape) if shape else 0
-
-
-def joined(arrays: Iterable[Array]) -> Array:
-    return jnp.concatenate([x.ravel()[: size_of(x.shape)] for x in arrays])
-
-
 @record
 class Diagonals:
-    """For banded matrices and grids: each diagonal multiplies a shifted vector."""
+    """The DIA format, for banded matrices and grids: each diagonal multiplies a shifted vector."""
 
     shape: tuple[int, int] = static()
     offsets: tuple[int, ...] = static()
@@ -70,11 +64,12 @@ class Diagonals:
         before = max(0, -self.offsets[0])
         padded = jnp.pad(v, (before, max(0, self.offsets[-1] + rows - columns)))
         shifted = (padded[before + k : before + k + rows] for k in self.offsets)
-        return _total(map(operator.mul, blocks, shifted))
+        return unrolled_sum(map(operator.mul, blocks, shifted))
 
-    def coordinates(self) -> tuple[Array, Array]:
-        rows = jnp.arange(self.shape[0], dtype=np.int32)
-        return jnp.tile(rows, len(self.offsets)), jnp.concatenate([rows + k for k in self.offsets])
+    def coordinates(self, xp: Any) -> tuple[Blocks, Blocks]:
+        """The row and the column of each place, computed with `xp`: NumPy or `jax.numpy`."""
+        rows = xp.arange(self.shape[0], dtype=np.int32)
+        return (rows,) * len(self.offsets), tuple(rows + k for k in self.offsets)
 
     def transposed(self, blocks: Blocks, places: Array) -> tuple[Blocks, "Diagonals", Array]:
         """The blocks, layout and places of the transpose: each diagonal moves by its offset."""
@@ -94,12 +89,13 @@ class Diagonals:
 
 @record
 class Slots:
-    """For any pattern: each row fills a fixed number of slots (ELL), and what is left
-    of a long row is cut into segments that are added to it.
+    """The ELL format, for any pattern: each row has the same number of slots for its entries.
+
+    The rest of a longer row is cut into segments, whose sums are added to that row.
     """
 
     columns: Array  # (slots, rows)
-    segment_columns: Array  # (_SEGMENT, segments)
+    segment_columns: Array  # (_SEGMENT_LENGTH, segments)
     segment_rows: Array  # (segments,), sorted
 
     def __post_init__(self) -> None:
@@ -117,24 +113,18 @@ class Slots:
             product = jnp.zeros(rows, v.dtype)
         if not self.segment_rows.ndim:
             return product
-        return product.at[self.segment_rows].add(
-            _gather_sum(blocks[1], self.segment_columns, v),
-            indices_are_sorted=True,
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
-        )
+        sums = _gather_sum(blocks[1], self.segment_columns, v)
+        return product.at[self.segment_rows].add(sums, indices_are_sorted=True, **_IN_BOUNDS)
 
-    def coordinates(self) -> tuple[Array, Array]:
-        rows = lax.broadcasted_iota(np.int32, self.columns.shape or (0, 0), 1)
-        return (
-            joined([rows, jnp.broadcast_to(self.segment_rows, self.segment_columns.shape)]),
-            joined([self.columns, self.segment_columns]),
-        )
+    def coordinates(self, xp: Any) -> tuple[Blocks, Blocks]:
+        rows = xp.indices(self.columns.shape or (0, 0), np.int32)[1]
+        segment_rows = xp.broadcast_to(self.segment_rows, self.segment_columns.shape)
+        return (rows, segment_rows), (self.columns, self.segment_columns)
 
 
 @record
 class Scattered:
-    """The transpose of `slots`, on the same blocks. Its product is about half as fast."""
+    """The transpose of `slots`, with the same blocks. Its product scatters, at half the speed."""
 
     slots: Slots
 
@@ -151,13 +141,13 @@ class Scattered:
             product = _scatter_add(product, slots.segment_columns, terms)
         return product
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return self.slots.coordinates()[::-1]
+    def coordinates(self, xp: Any) -> tuple[Blocks, Blocks]:
+        return self.slots.coordinates(xp)[::-1]
 
 
 @record
 class Paired:
-    """A layout with that of its transpose, which cannot be found from traced indices."""
+    """A layout together with that of its transpose, since traced indices cannot be repacked."""
 
     own: Diagonals | Slots
     other: Diagonals | Slots
@@ -170,39 +160,88 @@ class Paired:
     def multiply(self, blocks: Blocks, v: Array, rows: int) -> Array:
         return self.own.multiply(blocks, v, rows)
 
-    def coordinates(self) -> tuple[Array, Array]:
-        return self.own.coordinates()
+    def coordinates(self, xp: Any) -> tuple[Blocks, Blocks]:
+        return self.own.coordinates(xp)
 
 
 Layout = Diagonals | Slots | Scattered | Paired
 
 
-def _total(terms: Iterable[Array]) -> Array:
-    # Unrolled: XLA fuses this, and runs `.sum(axis)` several times slower.
+def place_count(layout: Layout) -> int:
+    """The total size of the blocks. As a place, it marks an entry that is not stored."""
+    return sum(map(_size, layout.block_shapes))
+
+
+def _size(shape: tuple[int, ...]) -> int:
+    return math.prod(shape) if shape else 0  # A scalar is a placeholder for an empty array.
+
+
+def read_places(blocks: Blocks, places: Array, missing: int = 0, xp: Any = jnp) -> Array:
+    """The entries of `blocks` at `places`, with `missing` for an entry that is not stored."""
+    flat = [xp.asarray(x).ravel()[: _size(x.shape)] for x in blocks]
+    return xp.concatenate([*flat, np.full(1, missing, flat[0].dtype)])[xp.asarray(places)]
+
+
+@jax.jit
+def fill_blocks(layout: Layout, places: Array, values: Array) -> Blocks:
+    """Blocks that hold `values` at `places`, and zero elsewhere."""
+    return _split(layout, jnp.zeros(place_count(layout) + 1, values.dtype).at[places].add(values))
+
+
+def fill_blocks_on_host(layout: Layout, places: Any, values: Any) -> Blocks:
+    """`fill_blocks` in NumPy, which compiles nothing and stays concrete inside `shard_map`."""
+    flat = np.zeros(place_count(layout) + 1, float_dtype(values.dtype))
+    np.add.at(flat, np.asarray(places), np.asarray(values, flat.dtype))
+    return _split(layout, flat)
+
+
+def float_dtype(dtype: Any) -> np.dtype:
+    """The dtype in which JAX stores matrix entries of `dtype`. Integers become floats."""
+    return jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+
+def _split(layout: Layout, flat: Any) -> tuple[Any, ...]:
+    ends = np.cumsum([_size(shape) for shape in layout.block_shapes])
+    parts = (np if isinstance(flat, np.ndarray) else jnp).split(flat, ends)[:-1]
+    pairs = zip(parts, layout.block_shapes, strict=True)
+    return tuple(x.reshape(shape) if shape else np.zeros((), x.dtype) for x, shape in pairs)
+
+
+def without_padding_derivative(layout: Layout, places: Array, blocks: Blocks) -> Blocks:
+    """`blocks`, with a zero derivative in the padding, so that a gradient step keeps the pattern.
+
+    XLA removes the `where` from the product itself. A `custom_jvp` would be lost inside `scan`.
+    """
+    stored = fill_blocks(layout, places, jnp.ones(places.shape, np.int8))
+    pairs = zip(stored, blocks, strict=True)
+    return tuple(jnp.where(mask != 0, x, lax.stop_gradient(x)) for mask, x in pairs)
+
+
+def unrolled_sum(terms: Iterable[Array]) -> Array:
+    """The sum of a few arrays. XLA fuses it, whereas `.sum(axis)` runs several times slower."""
     return functools.reduce(operator.add, terms)
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
-    def terms(slots: Iterable[Any]) -> Iterator[Array]:
-        return (_slot(values, k) * _gather(v, _slot(columns, k)) for k in slots)
+    """The sum of `values[k] * v[columns[k]]` over all slots k."""
 
-    def at_once() -> Array:
-        return _total(terms(range(len(values))))
+    def sum_over(slots: Iterable[Any]) -> Array:
+        return unrolled_sum(_slot(values, k) * _gather(v, _slot(columns, k)) for k in slots)
 
     def in_passes() -> Array:
-        passes = -(-len(values) // _SLOTS_IN_A_PASS)
+        passes = -(-len(values) // _SLOTS_PER_PASS)
         width = (len(values) - 1) // passes
         first = len(values) - passes * width
 
         def add_pass(total: Array, start: Any) -> tuple[Array, None]:
-            return total + _total(terms(start + k for k in range(width))), None
+            return total + sum_over(start + k for k in range(width)), None
 
         starts = np.arange(first, len(values), width, dtype=np.int32)
-        return lax.scan(add_pass, _total(terms(range(first))), starts)[0]
+        return lax.scan(add_pass, sum_over(range(first)), starts)[0]
 
-    if len(values) <= _SLOTS_AT_ONCE or values.size <= _CACHED_ENTRIES:
-        return at_once()
-    return lax.platform_dependent(cpu=in_passes, default=at_once)
+    if len(values) <= _MAX_SLOTS_IN_ONE_PASS or values.size <= _CACHED_ENTRIES:
+        return sum_over(range(len(values)))
+    return lax.platform_dependent(cpu=in_passes, default=lambda: sum_over(range(len(values))))
 
 
 def _slot(x: Array, k: Any) -> Array:
@@ -212,34 +251,29 @@ def _slot(x: Array, k: Any) -> Array:
 
 
 def _gather(v: Array, index: Array) -> Array:
-    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return v.at[index].get(**_IN_BOUNDS)
 
 
 def _scatter_add(v: Array, index: Array, terms: Array) -> Array:
-    # Flat, or XLA copies the indices in each product.
-    return v.at[index.ravel()].add(
-        terms.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    # With indices of two axes, XLA would copy them in each product.
+    return v.at[index.ravel()].add(terms.ravel(), **_IN_BOUNDS)
 
 
 def choose_layout(
     rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> tuple[Diagonals | Slots, np.ndarray]:
-    """The cheapest layout for these valid coordinates, and the place of each entry."""
+    """The layout with the cheapest product, in NumPy arrays, and the place of each entry."""
     lengths = np.bincount(rows, minlength=shape[0])
     rows_of_length = np.bincount(lengths)
     occurring = np.flatnonzero(rows_of_length)
-    costs = [
-        width * shape[0]
-        + (_SEGMENT + _SCATTER_COST) * _segments(occurring, width) @ rows_of_length[occurring]
-        for width in range(_MOST_SLOTS + 1)
-    ]
+    segment_costs = (_SEGMENT_LENGTH + _SCATTER_COST) * rows_of_length[occurring]
+    costs = [w * shape[0] + _segments(occurring, w) @ segment_costs for w in range(_MAX_SLOTS + 1)]
     width = int(np.argmin(costs))
 
     shifts = columns - rows + shape[0]
     used = np.flatnonzero(np.bincount(shifts))
     diagonal_cost = _DIAGONAL_ENTRY_COST * len(used) * shape[0]
-    if 0 < len(used) <= _MOST_DIAGONALS and diagonal_cost <= costs[width]:
+    if 0 < len(used) <= _MAX_DIAGONALS and diagonal_cost <= costs[width]:
         places = np.searchsorted(used, shifts) * shape[0] + rows
         if np.bincount(places).max() == 1:  # Duplicates need places of their own.
             return Diagonals(shape, tuple((used - shape[0]).tolist())), places
@@ -247,33 +281,29 @@ def choose_layout(
 
 
 def _segments(lengths: np.ndarray, width: int) -> np.ndarray:
-    return -(-np.maximum(lengths - width, 0) // _SEGMENT)
+    """The number of segments that rows of these lengths need beyond `width` slots."""
+    return -(-np.maximum(lengths - width, 0) // _SEGMENT_LENGTH)
 
 
-def _pack_slots(
-    rows: np.ndarray, columns: np.ndarray, lengths: np.ndarray, width: int
-) -> tuple[Slots, np.ndarray]:
+def _pack_slots(rows: Any, columns: Any, lengths: np.ndarray, width: int) -> tuple[Slots, Any]:
     count = len(lengths)
     order = np.argsort(rows, kind="stable")
-    rank = np.empty_like(rows)  # Of each entry within its row.
+    rank = np.empty_like(rows)  # The position of each entry within its row.
     rank[order] = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
     segments = _segments(lengths, width)
-    segment_rows = np.repeat(np.arange(count), segments)
-    segment, slot = np.divmod(rank - width, _SEGMENT)
+    segment_rows: Any = np.repeat(np.arange(count, dtype=np.int32), segments)
+    segment, slot = np.divmod(rank - width, _SEGMENT_LENGTH)
     segment += (np.cumsum(segments) - segments)[rows]
     overflow = width * count + slot * len(segment_rows) + segment
     places = np.where(rank < width, rank * count + rows, overflow)
 
-    # Padding reads a column that its row reads anyway: it is in cache, and a NaN
-    # elsewhere in the vector stays out of the row.
-    own_column = np.zeros(count, np.int32)
-    own_column[rows] = columns
-    flat = np.concatenate([np.tile(own_column, width), np.tile(own_column[segment_rows], _SEGMENT)])
+    # Padding reads a column that its row reads anyway. That entry of the vector is in the cache,
+    # and a NaN elsewhere in the vector cannot reach the row.
+    padding = np.zeros(count, np.int32)
+    padding[rows] = columns
+    flat = np.append(np.tile(padding, width), np.tile(padding[segment_rows], _SEGMENT_LENGTH))
     flat[places] = columns
-    layout = Slots(
-        jnp.asarray(flat[: width * count].reshape(width, count)),
-        jnp.asarray(flat[width * count :].reshape(_SEGMENT, len(segment_rows))),
-        jnp.asarray(segment_rows.astype(np.int32)),
-    )
-    return layout, places
+    in_slots: Any = flat[: width * count].reshape(width, count)
+    in_segments: Any = flat[width * count :].reshape(_SEGMENT_LENGTH, len(segment_rows))
+    return Slots(in_slots, in_segments, segment_rows), places

@@ -10,25 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
+from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike
 
 from jaxcg.core.dtypes import cast, common_dtype, working_dtype
 from jaxcg.core.records import record, static
+from jaxcg.core.sharding import compiler_sharded
 from jaxcg.frontend import checks
-from jaxcg.operators.layouts import (
-    Blocks,
-    Diagonals,
-    Layout,
-    Paired,
-    Scattered,
-    Slots,
-    choose_layout,
-    joined,
-    placeholder_if_empty,
-    size_of,
-)
+from jaxcg.operators import layouts
+from jaxcg.operators.layouts import Blocks, Diagonals, Layout, Paired, Scattered, Slots
 
 
 @record
@@ -37,18 +28,19 @@ class SparseMatrix:
 
     _blocks: Blocks
     _layout: Layout
-    _places: Array  # Of the user's values, in the user's order.
+    _places: Array  # Where in the blocks each of the user's values is, in the user's order.
     shape: tuple[int, int] = static()
 
     def __post_init__(self) -> None:
         if isinstance(self._layout, Slots):
-            blocks = tuple(placeholder_if_empty(x, 2) for x in self._blocks)
+            blocks = tuple(layouts.placeholder_if_empty(x, 2) for x in self._blocks)
             object.__setattr__(self, "_blocks", blocks)
-        object.__setattr__(self, "_places", placeholder_if_empty(self._places, 1))
+        object.__setattr__(self, "_places", layouts.placeholder_if_empty(self._places, 1))
 
     @property
-    def _stored_places(self) -> Array:
-        return self._places if self._places.ndim else jnp.zeros(0, np.int32)
+    def _entry_places(self) -> Any:
+        """`_places`, with an empty array for its placeholder."""
+        return self._places if self._places.ndim else np.zeros(0, np.int32)
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,7 +49,7 @@ class SparseMatrix:
     @property
     def values(self) -> Array:
         """The stored values, in the order in which they were given."""
-        return _read(joined(self._blocks), self._stored_places)
+        return layouts.read_places(self._blocks, self._entry_places)
 
     @property
     def T(self) -> "SparseMatrix":
@@ -72,25 +64,25 @@ class SparseMatrix:
         if isinstance(layout, Scattered):
             return SparseMatrix(self._blocks, layout.slots, places, shape)
         if isinstance(layout, Slots):
-            if not (places.ndim and _is_on_host((layout, places))):
+            if not (places.ndim and is_on_host((layout, places))):
                 return SparseMatrix(self._blocks, Scattered(layout), places, shape)
             if layout not in _transposes:
-                _transposes[layout] = _packed_transpose(self)
+                rows, columns = _coordinates(self, np)
+                _transposes[layout] = _pack_pattern(columns, rows, shape)
             layout = Paired(layout, *_transposes[layout])
-        empty = SparseMatrix(
-            (), Paired(layout.other, layout.own, places), layout.other_places, shape
-        )
-        return _filled(empty, _on_host(self._blocks, places) if _is_on_host(self) else self.values)
+        values = layouts.read_places(self._blocks, places, xp=np if is_on_host(self) else jnp)
+        swapped = Paired(layout.other, layout.own, places)
+        return _from_values(swapped, layout.other_places, shape, values)
 
     def with_values(self, values: ArrayLike) -> "SparseMatrix":
-        """The same pattern with other values, which may be traced, in that same order."""
-        values, places = checks.as_inexact(values, "values"), self._stored_places
+        """The same pattern with other values, which may be traced, in the order of `values`."""
+        values, places = checks.as_inexact(values, "values"), self._entry_places
         if values.shape != places.shape:
             raise ValueError(
                 f"values must have shape {places.shape}, one for each stored entry; "
                 f"got {values.shape}. Use vmap for a batch."
             )
-        return dataclasses.replace(self, _blocks=_spread(self._layout, places, values))
+        return dataclasses.replace(self, _blocks=layouts.fill_blocks(self._layout, places, values))
 
     def __matmul__(self, v: ArrayLike) -> Array:
         v = checks.as_inexact(v, "the vector")
@@ -105,10 +97,8 @@ class SparseMatrix:
         return f"SparseMatrix(shape={self.shape}, layout={type(self._layout).__name__})"
 
 
-# The layout and places of the transposes that have been packed.
-_transposes: weakref.WeakKeyDictionary[Slots, tuple[Diagonals | Slots, Array]] = (
-    weakref.WeakKeyDictionary()
-)
+# A cache of the layout and places of each transpose that has been packed.
+_transposes: weakref.WeakKeyDictionary[Slots, Any] = weakref.WeakKeyDictionary()
 
 
 def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
@@ -136,78 +126,65 @@ def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
             "pass the result in; `with_values` takes traced values."
         )
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
-    return _filled(SparseMatrix((), *_packed_pattern(rows, columns, shape), shape), values)
+    return _from_values(*_pack_pattern(rows, columns, shape), shape, values)
 
 
-def _packed_pattern(
-    rows: Any, columns: Any, shape: tuple[int, int]
-) -> tuple[Diagonals | Slots, Array]:
+def _pack_pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Layout, Array]:
+    """The layout for these coordinates, and the place of each entry."""
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
     inside = (rows < shape[0]) & (columns < shape[1])  # JAX pads with indices past the end.
+    layout, inside_places = layouts.choose_layout(rows[inside], columns[inside], shape)
+    count = layouts.place_count(layout)
+    if max(count, *shape) >= 2**31:
+        raise ValueError(f"matrix needs {count} stored entries, more than 32-bit indices reach.")
+    places = np.full(len(rows), count, np.int32)
+    places[inside] = inside_places
+    return _to_device((layout, places))
+
+
+def _from_values(layout: Layout, places: Array, shape: Any, values: Any) -> SparseMatrix:
+    """A matrix of this pattern. It is concrete if all the arguments are, even inside `jit`."""
+    if not is_on_host((layout, places, values)):
+        return SparseMatrix((), layout, places, shape).with_values(values)
+    blocks = layouts.fill_blocks_on_host(layout, places, values)
+    return SparseMatrix(_to_device(blocks), layout, places, shape)
+
+
+def _to_device(arrays: Any) -> Any:
     with jax.ensure_compile_time_eval():
-        layout, own_places = choose_layout(rows[inside], columns[inside], shape)
-        room = _room(layout)
-        if max(room, *shape) >= 2**31:
-            raise ValueError(f"matrix needs {room} stored entries, more than 32-bit indices reach.")
-        places = np.full(len(rows), room, np.int32)
-        places[inside] = own_places
-        return layout, jnp.asarray(places)
+        return jax.tree.map(jnp.asarray, arrays)
 
 
-def _packed_transpose(matrix: SparseMatrix) -> tuple[Diagonals | Slots, Array]:
-    slots, past = jax.tree.map(np.asarray, matrix._layout), max(matrix.shape)
-    own_rows = np.indices(slots.columns.shape or (0, 0))[1]
-    segment_rows = np.broadcast_to(slots.segment_rows, slots.segment_columns.shape)
-    rows = _on_host((own_rows, segment_rows), matrix._places, past)
-    columns = _on_host((slots.columns, slots.segment_columns), matrix._places, past)
-    return _packed_pattern(columns, rows, matrix.shape[::-1])
-
-
-def _filled(empty: SparseMatrix, values: Any) -> SparseMatrix:
-    if not _is_on_host((empty, values)):
-        return empty.with_values(values)
-    with jax.ensure_compile_time_eval():
-        places = np.asarray(empty._stored_places)
-        return dataclasses.replace(empty, _blocks=_spread_on_host(empty._layout, places, values))
-
-
-def _is_on_host(arrays: Any) -> bool:
-    """Whether NumPy can read them."""
+def is_on_host(arrays: Any) -> bool:
+    """Whether NumPy can read all these arrays: none is traced, or held by another process."""
     leaves = jax.tree.leaves(arrays)
     return not checks.is_traced(leaves) and all(
         getattr(x, "is_fully_addressable", True) for x in leaves
     )
 
 
-def _on_host(blocks: tuple[Any, ...], places: Array, padding: int = 0) -> np.ndarray:
-    """`_read` of joined blocks, which stays concrete under `jit`."""
-    parts = [np.ravel(np.asarray(x))[: size_of(x.shape)] for x in blocks]
-    return np.concatenate([*parts, np.full(1, padding, parts[0].dtype)])[np.asarray(places)]
-
-
-def _spread_on_host(layout: Layout, places: np.ndarray, values: Any) -> Blocks:
-    """`_spread` with nothing to compile, which also works inside `shard_map`."""
-    values = np.asarray(values)
-    inexact = jnp.issubdtype(values.dtype, jnp.inexact)
-    dtype = jax.dtypes.canonicalize_dtype(values.dtype if inexact else float)
-    flat = np.zeros(_room(layout) + 1, dtype)
-    np.add.at(flat, places, values.astype(flat.dtype))
-    return _cut(layout, flat)
+def _coordinates(matrix: SparseMatrix, xp: Any) -> tuple[Array, Array]:
+    """The row and the column of each value. Padding has indices past the end."""
+    places, past_end = matrix._entry_places, max(matrix.shape)
+    rows, columns = matrix._layout.coordinates(xp)
+    read = functools.partial(layouts.read_places, places=places, missing=past_end, xp=xp)
+    return read(rows), read(columns)
 
 
 def has_entries(matrix: Any) -> bool:
-    """Whether `entries` can read it."""
+    """Whether `entries` accepts this matrix."""
     return is_sparse(matrix) or (isinstance(matrix, BCOO) and matrix.ndim == 2)
 
 
 def is_sparse(matrix: Any) -> bool:
-    """Whether its product is made from its `entries`. A BCOO with batch axes has a faster one."""
+    """Whether we multiply by this matrix from its entries. A batched BCOO is faster by itself."""
     if isinstance(matrix, BCOO | BCSR):
         return matrix.ndim == 2 and (matrix.n_batch == 0 or matrix.n_dense > 0)
     return isinstance(matrix, SparseMatrix) or (scipy.sparse.issparse(matrix) and matrix.ndim == 2)
 
 
 def is_packable(matrix: Any) -> bool:
+    """Whether this is a sparse matrix that is packed already, or has concrete indices."""
     if isinstance(matrix, BCOO | BCSR):
         indices = (matrix.indices, getattr(matrix, "indptr", None))
         return is_sparse(matrix) and not checks.is_traced(indices)
@@ -222,16 +199,10 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
             f"got {type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
         )
     if isinstance(matrix, SparseMatrix):
-        rows, columns = matrix._layout.coordinates()
-        past = max(matrix.shape)
-        return (
-            _read(rows, matrix._stored_places, past),
-            _read(columns, matrix._stored_places, past),
-            matrix.values,
-        )
+        return *_coordinates(matrix, jnp), matrix.values
     xp: Any = np if is_packable(matrix) else jnp
     if isinstance(matrix, BCOO) and matrix.n_sparse < 2:
-        xp = np if _is_on_host(matrix.indices) else jnp
+        xp = np if is_on_host(matrix.indices) else jnp
         rows, columns, values = _entries_of_blocks(matrix, xp)
     elif isinstance(matrix, BCOO):
         (rows, columns), values = xp.asarray(matrix.indices).T, matrix.data
@@ -251,48 +222,15 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
 
 
 def _entries_of_blocks(matrix: BCOO, xp: Any) -> tuple[Any, Any, Any]:
-    """For a BCOO with batch or dense axes, along which it stores every position."""
+    """The entries of a BCOO with batch or dense axes, along which every position is stored."""
     batch, dense = matrix.n_batch, matrix.n_dense
     shape = (*matrix.shape[:batch], matrix.nse, *matrix.shape[2 - dense :])
     positions, indices = np.indices(shape, np.int32, sparse=True), xp.asarray(matrix.indices)
     stored = [indices[..., axis][(..., *[None] * dense)] for axis in range(matrix.n_sparse)]
     coordinates = *positions[:batch], *stored, *positions[batch + 1 :]
     rows, columns = (xp.broadcast_to(x, shape).ravel() for x in coordinates)
-    values = (np if _is_on_host(matrix.data) else jnp).broadcast_to(matrix.data, shape)
+    values = (np if is_on_host(matrix.data) else jnp).broadcast_to(matrix.data, shape)
     return rows, columns, values.ravel()
-
-
-def _read(flat: Array, places: Array, padding: int = 0) -> Array:
-    return jnp.pad(flat, (0, 1), constant_values=padding)[places]
-
-
-@jax.jit
-def _spread(layout: Layout, places: Array, values: Array) -> Blocks:
-    return _cut(layout, jnp.zeros(_room(layout) + 1, values.dtype).at[places].add(values))
-
-
-def _room(layout: Layout) -> int:
-    return sum(map(size_of, layout.block_shapes))
-
-
-def _cut(layout: Layout, flat: Any) -> Blocks:
-    ends = np.cumsum([size_of(shape) for shape in layout.block_shapes])
-    parts = (np if isinstance(flat, np.ndarray) else jnp).split(flat, ends)[:-1]
-    pairs = zip(parts, layout.block_shapes, strict=True)
-    return tuple(
-        jnp.asarray(x.reshape(shape) if shape else np.zeros((), x.dtype)) for x, shape in pairs
-    )
-
-
-def _stored_blocks(matrix: SparseMatrix) -> Blocks:
-    """The blocks, with no derivative in their padding: training must not fill it in.
-
-    XLA drops a choice between equal values. `scan` would drop a `custom_jvp`.
-    """
-    places = matrix._stored_places
-    stored = _spread(matrix._layout, places, jnp.ones(places.shape, np.int8))
-    pairs = zip(stored, matrix._blocks, strict=True)
-    return tuple(jnp.where(mask != 0, x, lax.stop_gradient(x)) for mask, x in pairs)
 
 
 @jax.jit
@@ -300,18 +238,14 @@ def _multiply(matrix: SparseMatrix, v: Array) -> Array:
     if v.ndim == 2:
         return jax.vmap(_multiply, (None, 1), 1)(matrix, v)
     dtype = common_dtype(matrix.dtype, v.dtype)
-    blocks, v = jax.tree.map(lambda x: cast(x, working_dtype(dtype)), (_stored_blocks(matrix), v))
-    rows = matrix.shape[0]
-    multiply = with_free_sharding(
-        functools.partial(type(matrix._layout).multiply, rows=rows), v, rows
-    )
-    return cast(multiply(matrix._layout, blocks, v), dtype)
+    layout, rows = matrix._layout, matrix.shape[0]
+    blocks = layouts.without_padding_derivative(layout, matrix._entry_places, matrix._blocks)
+    blocks, v = jax.tree.map(lambda x: cast(x, working_dtype(dtype)), (blocks, v))
+    multiply = with_free_sharding(functools.partial(type(layout).multiply, rows=rows), v, rows)
+    return cast(multiply(layout, blocks, v), dtype)
 
 
 def with_free_sharding(product: Callable[..., Array], v: Array, rows: int) -> Callable[..., Array]:
-    """Leaves the inside of a sparse product to the compiler where v is explicitly sharded."""
-    layout = jax.typeof(v).sharding
-    if not any(layout.spec):
-        return product
-    out = layout if rows == len(v) else layout.update(spec=jax.sharding.PartitionSpec())
-    return jax.sharding.auto_axes(product, axes=layout.mesh.explicit_axes, out_sharding=out)
+    """`product`, with its gathers sharded by the compiler if the mesh has explicit axes."""
+    spec = jax.typeof(v).sharding.spec if rows == len(v) else jax.sharding.PartitionSpec()
+    return functools.partial(compiler_sharded, product, spec)

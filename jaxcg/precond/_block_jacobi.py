@@ -1,7 +1,6 @@
-"""`jaxcg.precond.block_jacobi`."""
+"""The block Jacobi preconditioner."""
 
 import functools
-import operator
 from typing import Any
 
 import jax
@@ -15,12 +14,13 @@ from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import compiler_sharded
 from jaxcg.frontend import checks
+from jaxcg.operators.layouts import unrolled_sum
 from jaxcg.operators.products import is_dense
 from jaxcg.operators.sparse import entries
 from jaxcg.precond import _common
-from jaxcg.precond._common import MatrixPreconditioner, fixed
+from jaxcg.precond._common import MatrixPreconditioner, as_constant
 
-_MOST_UNROLLED = 8  # Up to here a fused sum beats a batch of tiny matrix products.
+_MAX_UNROLLED = 8  # Up to this width, an unrolled sum beats a batch of tiny matrix products.
 
 
 @record
@@ -35,25 +35,25 @@ class BlockJacobi(MatrixPreconditioner):
         count, width, _ = self.inverses.shape
         inverses = cast(self.inverses, v.dtype)
         parts = jnp.pad(v, (0, count * width - self.size)).reshape(count, width)
-        if width <= _MOST_UNROLLED:
-            terms = (inverses[:, :, j] * parts[:, j, None] for j in range(width))
-            result = functools.reduce(operator.add, terms)
+        if width <= _MAX_UNROLLED:
+            result = unrolled_sum(inverses[:, :, j] * parts[:, j, None] for j in range(width))
         else:
             result = jnp.einsum("kij,kj->ki", inverses, parts, precision="highest")
         return result.ravel()[: self.size]
 
 
 def block_jacobi(A: Any, size: int, *, definite: bool = True) -> BlockJacobi:
-    """The inverses of the diagonal blocks of A. It may be built under `jit` and `vmap`.
+    """The block Jacobi preconditioner M = diag(A_11^-1, A_22^-1, ...), for diagonal blocks A_ii.
 
-    A block that is not positive definite raises an error that names it. Where it is
-    traced, the solve reports `BAD_PRECONDITIONER` instead.
+    See Concus, Golub and Meurant, "Block preconditioning for the conjugate gradient method",
+    1985. It may be built under `jit` and `vmap`. A block that is not positive definite raises an
+    error, or if it is traced makes the solve report `BAD_PRECONDITIONER`.
 
     Args:
         A: A dense or sparse matrix.
         size: The number of rows in a block. The last block may have fewer.
         definite: False is for `bicgstab`: each block is inverted as it is, and need only be
-            regular. True inverts its Hermitian part.
+            invertible. True inverts its Hermitian part.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> A = jnp.array([[4.0, 1.0, 0.0], [1.0, 3.0, 0.0], [0.0, 0.0, 2.0]])
@@ -63,7 +63,7 @@ def block_jacobi(A: Any, size: int, *, definite: bool = True) -> BlockJacobi:
     total = _common.square_size(A, "block_jacobi")
     width = min(checks.as_count(size, "size", 1), total)
     checks.check_choice(definite, "definite", (False, True))
-    with _common.eagerly(A):
+    with _common.eager_if_concrete(A):
         inverses, diagonal, failed = _invert(_read_blocks(A, total, width), total, definite)
     if definite:
         _common.refuse_bad_diagonal(diagonal, "block_jacobi")
@@ -90,9 +90,9 @@ def _read_blocks(A: Any, total: int, width: int) -> Array:
         return A.at[index[:, :, None], index[:, None, :]].get(mode="fill", fill_value=0)
 
     if is_dense(A):
-        return compiler_sharded(from_dense, PartitionSpec(), fixed(A))
+        return compiler_sharded(from_dense, PartitionSpec(), as_constant(A))
     rows, columns, values = entries(A)
-    values = fixed(values)
+    values = as_constant(values)
     inside = (rows // width == columns // width) & (rows < total) & (columns < total)
     blocks = jnp.zeros((count, width, width), values.dtype)
     index = rows // width, rows % width, columns % width
@@ -101,6 +101,7 @@ def _read_blocks(A: Any, total: int, width: int) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("total", "definite"))
 def _invert(blocks: Array, total: int, definite: bool) -> tuple[Array, Array, Array]:
+    """The inverses of the blocks, the diagonal of A, and whether each inversion failed."""
     count, width, _ = blocks.shape
     identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
     padding = jnp.arange(count * width).reshape(count, width, 1) >= total
@@ -111,10 +112,10 @@ def _invert(blocks: Array, total: int, definite: bool) -> tuple[Array, Array, Ar
         failed = ~jnp.isfinite(inverses).all((1, 2))
     else:
         inverses = lapack.solve(blocks, identity)
-        # Each of these sums is one without the moduli, whatever the units of rows and columns.
-        # Where its terms cancel to their last digit, the block is singular but for rounding.
+        # These are the diagonal entries of |B^-1| |B|, which do not depend on the scaling of
+        # rows and columns. If one is near 1 / epsilon, the block B is numerically singular.
         sums = jnp.sum(abs(inverses) * abs(blocks.mT), axis=2)
         failed = ~(4 * epsilon(blocks) * sums < 1).all(1)
-    # A zero M reads as a bad preconditioner; a NaN in A is left to show as one.
+    # A zero M makes a solver report `BAD_PRECONDITIONER`. A NaN is kept, to give `NONFINITE`.
     inverses = jnp.where(failed.any() & jnp.isfinite(blocks).all(), 0, inverses)
     return inverses, jnp.diagonal(blocks, 0, 1, 2).real.ravel()[:total], failed

@@ -1,7 +1,8 @@
-"""What the preconditioners share: reading a matrix, and refusing a bad one."""
+"""What the preconditioners share: base classes, and reading and checking a matrix."""
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +16,9 @@ from jaxcg.core.dtypes import cast, common_dtype, complex_dtype, is_complex, wid
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import compiler_sharded, in_shard_map
 from jaxcg.frontend import checks
+from jaxcg.operators.layouts import float_dtype
 from jaxcg.operators.products import is_dense, is_matrix
-from jaxcg.operators.sparse import entries
+from jaxcg.operators.sparse import entries, is_on_host
 
 
 class Preconditioner:
@@ -29,21 +31,22 @@ class Preconditioner:
         return self(v)
 
 
-def eagerly(*inputs: Any) -> Any:
+def eager_if_concrete(*inputs: Any) -> Any:
     """A context in which concrete inputs give concrete results, even inside `jit`."""
     staged = checks.is_traced(inputs) or in_shard_map()
     return contextlib.nullcontext() if staged else jax.ensure_compile_time_eval()
 
 
-def fixed(values: Any, name: str = "A") -> Array:
-    """Numbers in working precision that carry no derivative."""
+def as_constant(values: Any, name: str = "A") -> Array:
+    """`values` as an array in working precision, with no derivative."""
     array = widen(checks.as_inexact(values, name))
     return lax.stop_gradient(array) if checks.is_traced(array) else array
 
 
-def square_size(A: Any, user: str) -> int:
+def square_size(A: Any, method: str) -> int:
+    """The number of rows of A, which must be a square matrix. Errors name `method`."""
     if not is_matrix(A):
-        raise TypeError(f"{user} needs a dense or sparse matrix A, got {type(A).__name__}.")
+        raise TypeError(f"{method} needs a dense or sparse matrix A, got {type(A).__name__}.")
     shape = tuple(A.shape)
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         hint = " Use vmap for a batch." if len(shape) > 2 else ""
@@ -51,9 +54,9 @@ def square_size(A: Any, user: str) -> int:
     return shape[0]
 
 
-def host_entries(A: Any, user: str) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Concrete rows and columns, and values that are in double precision unless traced."""
-    size = square_size(A, user)
+def host_entries(A: Any, method: str) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The rows and columns of A in NumPy, and its values, in double precision unless traced."""
+    size = square_size(A, method)
     A = lax.stop_gradient(A) if is_dense(A) and checks.is_traced(A) else A
     with jax.ensure_compile_time_eval():
         if is_dense(A):
@@ -64,48 +67,38 @@ def host_entries(A: Any, user: str) -> tuple[np.ndarray, np.ndarray, Any]:
             rows, columns, values = entries(A)
     if checks.is_traced((rows, columns)):
         raise TypeError(
-            f"{user} reads the pattern of A on the host, so its indices cannot be traced. "
+            f"{method} reads the pattern of A on the host, so its indices cannot be traced. "
             "Build it outside jit and vmap and pass it in."
         )
     rows, columns = np.asarray(rows), np.asarray(columns)
     inside = np.flatnonzero((rows < size) & (columns < size))
     # Under a bare `grad` the values are concrete once their derivative is dropped.
-    values = fixed(values) if checks.is_traced(values) else values
+    values = as_constant(values) if checks.is_traced(values) else values
     if not checks.is_traced(values):
         values = np.asarray(values, complex if np.iscomplexobj(values) else float)
         if not np.isfinite(values[inside]).all():
-            raise ValueError(f"{user} needs a finite matrix, but A holds NaN or infinity.")
+            raise ValueError(f"{method} needs a finite matrix, but A holds NaN or infinity.")
     return rows[inside].astype(np.int32), columns[inside].astype(np.int32), values[inside]
 
 
 def stored_dtype(A: Any) -> np.dtype:
     """The dtype in which JAX works with this matrix."""
-    inexact = jnp.issubdtype(A.dtype, jnp.inexact)
-    return working_dtype(jax.dtypes.canonicalize_dtype(A.dtype if inexact else float))
+    return working_dtype(float_dtype(A.dtype))
 
 
-def _first_unusable(values: Vector, definite: bool) -> tuple[str, Any] | None:
-    """The place and the value of the first concrete entry that cannot be a divisor."""
+def first_invalid(values: Vector, is_valid: Callable[[Any], Any]) -> tuple[str, Any] | None:
+    """The index and the value of the first concrete entry that is invalid or not finite."""
     for path, x in jax.tree.leaves_with_path(values):
-        if checks.is_traced(x) or not getattr(x, "is_fully_addressable", True):
-            continue
-        x = np.asarray(x)
-        bad = np.argwhere(~((x > 0 if definite else x != 0) & np.isfinite(x)))
-        if len(bad):
-            return f"{keystr(path)}{bad[0].tolist()}", x[tuple(bad[0])]
+        if is_on_host(x):
+            x = np.asarray(x)
+            if len(bad := np.argwhere(~(is_valid(x) & np.isfinite(x)))):
+                return f"{keystr(path)}{bad[0].tolist()}", x[tuple(bad[0])]
     return None
 
 
-def refuse_bad_pivots(pivots: Array, user: str) -> None:
-    if (bad := _first_unusable(pivots, True)) is not None:
-        raise ValueError(
-            f"{user} needs a positive definite A, but the pivot of row {bad[0]} is {bad[1]:g}."
-        )
-
-
-def refuse_bad_diagonal(diagonal: Vector, user: str, definite: bool = True) -> None:
-    """Raises, naming the first concrete entry that is zero, or if `definite` not positive."""
-    if (bad := _first_unusable(diagonal, definite)) is None:
+def refuse_bad_diagonal(diagonal: Vector, method: str, definite: bool = True) -> None:
+    """Raises an error for the first concrete entry that is zero or, if `definite`, negative."""
+    if (bad := first_invalid(diagonal, lambda x: x > 0 if definite else x != 0)) is None:
         return
     (place, value), advice = bad, ""
     if value == 0:
@@ -114,15 +107,18 @@ def refuse_bad_diagonal(diagonal: Vector, user: str, definite: bool = True) -> N
             "copy of A with ones on the diagonal of such rows, and solve with A itself. For the "
             "diagonal d of A, that is jacobi(jnp.where(d == 0, 1, d))."
         )
-    elif np.isfinite(value) and user != "fsai":
+    elif np.isfinite(value) and method != "fsai":
         advice = " For bicgstab, pass definite=False."
     needed = "a positive definite A" if definite else "a finite diagonal without zeros"
-    raise ValueError(f"{user} needs {needed}, but diagonal entry {place} is {value:g}.{advice}")
+    raise ValueError(f"{method} needs {needed}, but diagonal entry {place} is {value:g}.{advice}")
 
 
-def zero_if_any_unusable(evidence: Vector, factors: Vector, definite: bool = True) -> Vector:
-    """Traced values cannot raise. A zero M makes a solver report `BAD_PRECONDITIONER`."""
-    flags = (jnp.any(x <= 0 if definite else x == 0) for x in jax.tree.leaves(evidence))
+def zero_if_any_unusable(divisors: Vector, factors: Vector, definite: bool = True) -> Vector:
+    """`factors`, or zeros if a divisor is zero or, if `definite`, negative.
+
+    Traced values cannot raise an error, but a zero M makes a solver report `BAD_PRECONDITIONER`.
+    """
+    flags = (jnp.any(x <= 0 if definite else x == 0) for x in jax.tree.leaves(divisors))
     return tree.where(functools.reduce(jnp.logical_or, flags), tree.zeros_like(factors), factors)
 
 
@@ -137,7 +133,7 @@ def as_columns(v: Any, size: int) -> Array:
 
 
 class MatrixPreconditioner(Preconditioner):
-    """One that is built from the entries of a matrix, and so acts on a flat array."""
+    """A preconditioner for a matrix. `_apply` takes one vector; a call takes columns too."""
 
     size: int
     dtype: np.dtype

@@ -1,4 +1,4 @@
-"""`jaxcg.precond.fsai`."""
+"""The factorised sparse approximate inverse (FSAI) preconditioner."""
 
 from typing import Any
 
@@ -16,10 +16,10 @@ from jaxcg.operators.sparse import SparseMatrix, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
 
-# Rows are padded to these lengths and solved in batches. The last bounds a row's cost.
+# The rows of G are padded to these lengths and solved in batches. No row is longer than the last.
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _BATCH_ENTRIES = 2**22
-_NEGLIGIBLE = 0.02  # Of a row's diagonal entry, for a matrix scaled to a unit diagonal.
+_DROP_TOLERANCE = 0.02  # Relative to the row's diagonal entry, once A has a unit diagonal.
 
 
 @record
@@ -38,10 +38,11 @@ class Fsai(MatrixPreconditioner):
 def fsai(A: Any, *, power: int = 1) -> Fsai:
     """A factored sparse approximate inverse G^H G, applied by two sparse products.
 
-    G is lower triangular, and each of its rows solves a small system taken from A, so
-    that G A G^H is near the identity. The pattern of A must be concrete. Its values may
-    be traced; a row that shows A not to be positive definite then makes the solve report
-    `BAD_PRECONDITIONER`, where otherwise it raises an error.
+    G is lower triangular, and G A G^H is near the identity. If row i of G has the pattern J, it
+    is y^H / sqrt(y_i), where A[J, J] y = e_i (Kolotilina and Yeremin, "Factorized sparse
+    approximate inverse preconditionings I", 1993). The pattern of A must be concrete. If a row
+    shows that A is not positive definite, that raises an error, or if the values are traced
+    makes the solve report `BAD_PRECONDITIONER`.
 
     Args:
         A: A sparse or dense Hermitian matrix.
@@ -59,7 +60,8 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     diagonal = values[places.diagonal()].real
     _common.refuse_bad_diagonal(diagonal, "fsai")
 
-    # Scaled to a unit diagonal, where entries can be compared.
+    # A is scaled to a unit diagonal, so that entries can be compared. Traced values cannot be,
+    # and then those nearest to the diagonal count as the strongest.
     root = diagonal**-0.5
     stored = places.tocoo()
     weights = (root[stored.row] * root[stored.col]).astype(values.dtype)
@@ -67,11 +69,12 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     strength = 1 / (1.0 + abs(stored.row - stored.col)) if traced else abs(values[1:])
     pattern = _choose_pattern(csr_array((strength, stored.coords), stored.shape), power)
     factor, pivots = _solve_rows(pattern, places, values)
-    _common.refuse_bad_pivots(pivots, "fsai")
+    if bad := _common.first_invalid(pivots, lambda x: x > 0):
+        raise _pivot_error(*bad)
     if not traced:
-        # Small entries cost as much as large ones. Without them the rest are found anew.
-        own = np.repeat(factor[pattern.indptr[1:] - 1].real, np.diff(pattern.indptr))
-        pattern.data = 1.0 * (abs(factor) >= _NEGLIGIBLE * own)
+        # Small entries cost as much as large ones, so drop them and solve the rows again.
+        last = np.repeat(factor[pattern.indptr[1:] - 1].real, np.diff(pattern.indptr))
+        pattern.data = 1.0 * (abs(factor) >= _DROP_TOLERANCE * last)
         if not pattern.data.all():
             pattern.eliminate_zeros()
             factor, pivots = _solve_rows(pattern, places, values)
@@ -87,10 +90,12 @@ def fsai(A: Any, *, power: int = 1) -> Fsai:
     return Fsai(*packed, size, dtype)
 
 
-def _index_entries(
-    rows: np.ndarray, columns: np.ndarray, values: Any, size: int
-) -> tuple[csr_array, Any]:
-    """The values with duplicates summed and a zero in front, and a matrix of their places."""
+def _pivot_error(row: str, pivot: float) -> ValueError:
+    return ValueError(f"fsai needs a positive definite A, but the pivot of row {row} is {pivot:g}.")
+
+
+def _index_entries(rows: Any, columns: Any, values: Any, size: int) -> tuple[csr_array, Any]:
+    """A matrix `places` and an array `sums` such that A[i, j] is `sums[places[i, j]]`."""
     keys, merged = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
     places = csr_array((np.arange(1, len(keys) + 1), np.divmod(keys, size)), (size, size))
     if checks.is_traced(values):
@@ -101,11 +106,11 @@ def _index_entries(
 
 
 def _choose_pattern(strength: csr_array, power: int) -> csr_array:
-    """The strongest couplings below the diagonal. Each row ends with its diagonal entry."""
+    """The pattern of G: the strongest entries of A^power below the diagonal, and the diagonal."""
     strength.eliminate_zeros()
     reach = strength
     for _ in range(power - 1):
-        # Trimmed first, since one dense row would make the whole product dense.
+        # The rows are trimmed first, since one dense row would make the whole product dense.
         reach = _strongest(reach, 2 * _WIDTHS[-1]) @ _strongest(strength, 2 * _WIDTHS[-1]) + reach
     below = _strongest(csr_array(scipy.sparse.tril(reach, -1)), _WIDTHS[-1] - 1)
     pattern = csr_array(below + scipy.sparse.eye_array(strength.shape[0]))
@@ -113,13 +118,14 @@ def _choose_pattern(strength: csr_array, power: int) -> csr_array:
     return pattern
 
 
-def _strongest(strength: csr_array, most: int) -> csr_array:
+def _strongest(strength: csr_array, limit: int) -> csr_array:
+    """The `limit` largest entries of each row."""
     lengths = np.diff(strength.indptr)
-    if lengths.max() <= most:
+    if lengths.max() <= limit:
         return strength
     rows = np.repeat(np.arange(len(lengths)), lengths)
     order = np.lexsort((-strength.data, rows))
-    kept = order[np.arange(len(rows)) - strength.indptr[rows] < most]
+    kept = order[np.arange(len(rows)) - strength.indptr[rows] < limit]
     return csr_array((strength.data[kept], (rows[kept], strength.indices[kept])), strength.shape)
 
 
@@ -128,10 +134,10 @@ def _solve_rows(pattern: csr_array, places: csr_array, values: Any) -> tuple[Any
     xp: Any = jnp if checks.is_traced(values) else np
     solve: Any = lapack.solve if checks.is_traced(values) else np.linalg.solve
     lengths = np.diff(pattern.indptr)
-    classes = np.searchsorted(_WIDTHS, lengths)
+    widths = np.take(_WIDTHS, np.searchsorted(_WIDTHS, lengths))
     solutions, positions = [], []
-    for each in np.unique(classes):
-        width, members = _WIDTHS[each], np.flatnonzero(classes == each)
+    for width in np.unique(widths).tolist():
+        members = np.flatnonzero(widths == width)
         for rows in np.array_split(members, -(-len(members) * width**2 // _BATCH_ENTRIES)):
             position = pattern.indptr[rows + 1, None] + np.arange(-width, 0)  # Padded in front.
             used = position >= pattern.indptr[rows, None]
@@ -147,13 +153,11 @@ def _solve_rows(pattern: csr_array, places: csr_array, values: Any) -> tuple[Any
                 solutions.append(solve(systems, last).ravel()[np.flatnonzero(used)])
             except np.linalg.LinAlgError:
                 row = rows[np.argmin(abs(np.linalg.det(systems)))]
-                raise ValueError(
-                    f"fsai needs a positive definite A, but the pivot of row [{row}] is 0."
-                ) from None
+                raise _pivot_error(f"[{row}]", 0) from None
             positions.append(position[used])
     solved = xp.concatenate(solutions)[np.argsort(np.concatenate(positions))]
-    own = solved[pattern.indptr[1:] - 1].real
+    diagonal = solved[pattern.indptr[1:] - 1].real
     with np.errstate(all="ignore"):  # The caller reports bad pivots.
-        pivots = xp.where(xp.isfinite(own), 1 / own, 0)
+        pivots = xp.where(xp.isfinite(diagonal), 1 / diagonal, 0)
         roots = xp.sqrt(pivots)[np.repeat(np.arange(len(lengths)), lengths)]
         return solved.conj() * roots.astype(solved.dtype), pivots

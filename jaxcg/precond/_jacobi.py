@@ -1,4 +1,4 @@
-"""`jaxcg.precond.jacobi`."""
+"""The Jacobi preconditioner, from a known or an estimated diagonal."""
 
 import functools
 from collections.abc import Hashable
@@ -22,7 +22,7 @@ from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import is_dense, is_matrix, stage_operands
 from jaxcg.operators.sparse import entries
 from jaxcg.precond import _common
-from jaxcg.precond._common import Preconditioner, fixed
+from jaxcg.precond._common import Preconditioner, as_constant
 
 
 @record
@@ -38,7 +38,7 @@ class Jacobi(Preconditioner, HasSquareRoot):
             inverse = jnp.expand_dims(inverse, tuple(range(1, v.ndim)))
         else:
             checks.check_like(v, "v", inverse, "the diagonal of M")
-        return tree.multiply(inverse, jax.tree.map(_complex_if, inverse, v))
+        return tree.multiply(inverse, jax.tree.map(_complex_like, inverse, v))
 
     def _square_root(self, like: Vector, space: Space) -> SquareRoot:
         diagonal = self(jax.tree.map(jnp.ones_like, like))
@@ -46,7 +46,7 @@ class Jacobi(Preconditioner, HasSquareRoot):
         return SquareRoot(jax.tree.map(lambda x: jnp.sqrt(jnp.maximum(x.real, 0)), diagonal), space)
 
 
-def _complex_if(weights: Array, x: Array) -> Array:
+def _complex_like(weights: Array, x: Array) -> Array:
     return cast(x, complex_dtype(x.dtype)) if is_complex(weights) else x
 
 
@@ -59,10 +59,11 @@ def jacobi(
     axis_name: Hashable | None = None,
     definite: bool = True,
 ) -> Jacobi:
-    """The inverse of the diagonal of A. It may be built under `jit`, `vmap` and `grad`.
+    """The Jacobi preconditioner M = diag(A)^-1. It may be built under `jit`, `vmap` and `grad`.
 
-    An entry that is not positive raises an error that names it. Where it is traced, the
-    solve reports `BAD_PRECONDITIONER` instead.
+    The diagonal of a function is estimated as the mean of z * A(z) over random signs z (Bekas,
+    Kokiopoulou and Saad, "An estimator for the diagonal of a matrix", 2007). An entry that is
+    not positive raises an error, or if it is traced makes the solve report `BAD_PRECONDITIONER`.
 
     Args:
         A: A dense or sparse matrix; its diagonal, as a 1-D array or a pytree like the
@@ -79,19 +80,19 @@ def jacobi(
     """
     checks.check_choice(definite, "definite", (False, True))
     if is_matrix(A) or not (callable(A) or hasattr(A, "__matmul__")):
-        with _common.eagerly(A):
-            return _inverted(_read_diagonal(A), definite)
+        with _common.eager_if_concrete(A):
+            return _from_diagonal(_read_diagonal(A), definite)
     if like is None:
         raise TypeError("A is a function, so jacobi needs `like`, a vector that A takes.")
     probes = checks.as_count(probes, "probes", 8)
     operands = stage_operands({"A": A}, checks.as_vector(like, "like"), b_name="like")
     product, like = lax.stop_gradient((operands.products["A"], operands.b))
     key = jax.random.key(0) if key is None else key
-    space = Space.over(axis_name)
-    return _inverted(_estimate_diagonal(product, like, key, probes, space, definite), definite)
+    diagonal = _estimate_diagonal(product, like, key, probes, Space.over(axis_name), definite)
+    return _from_diagonal(diagonal, definite)
 
 
-def _inverted(diagonal: Vector, definite: bool) -> Jacobi:
+def _from_diagonal(diagonal: Vector, definite: bool) -> Jacobi:
     if definite:
         diagonal = jax.tree.map(jnp.real, diagonal)
     _common.refuse_bad_diagonal(diagonal, "jacobi", definite)
@@ -104,30 +105,30 @@ def _read_diagonal(A: Any) -> Vector:
         if isinstance(A, list) and any(isinstance(row, list) for row in A):
             raise TypeError("A is a nested list. Pass a matrix as an array.")
         given = checks.as_vector(A, "A")
-        return jax.tree.map_with_path(lambda path, x: fixed(x, "A" + keystr(path)), given)
+        return jax.tree.map_with_path(lambda path, x: as_constant(x, "A" + keystr(path)), given)
     size = _common.square_size(A, "jacobi")
     if isinstance(A, np.ndarray):
-        return fixed(np.asarray(A).diagonal())
+        return as_constant(np.asarray(A).diagonal())
     if is_dense(A):
         # A masked sum, since indexing would gather a sharded matrix.
-        return jnp.sum(jnp.where(jnp.eye(size, dtype=bool), fixed(A), 0), axis=1)
+        return jnp.sum(jnp.where(jnp.eye(size, dtype=bool), as_constant(A), 0), axis=1)
     rows, columns, values = entries(A)
-    return jax.ops.segment_sum(jnp.where(rows == columns, fixed(values), 0), rows, size)
+    return jax.ops.segment_sum(jnp.where(rows == columns, as_constant(values), 0), rows, size)
 
 
 @functools.partial(jax.jit, static_argnames=("probes", "space", "definite"))
 def _estimate_diagonal(
     A: Staged, like: Vector, key: Array, probes: int, space: Space, definite: bool
 ) -> Vector:
-    """For random signs z, the mean of z * A z is the diagonal.
+    """The mean of z * A(z) over vectors z of random signs.
 
-    Its noise is the rest of the row, which swamps a small entry beside large ones. So
-    each of four rounds probes A as scaled by the estimate of the round before.
+    The error in an entry grows with the rest of its row, and can swamp a small entry. So the
+    probes are spent in four rounds, each on D^-1/2 A D^-1/2 for the previous estimate D.
     """
     ends = np.array([probes // 8, probes // 4, probes // 2, probes], np.int32)
     zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), like)
     ones = jax.tree.map(jnp.ones_like, zeros)
-    no_mean = zeros if definite else tree.zeros_like(like)
+    zero_mean = zeros if definite else tree.zeros_like(like)
 
     def inverse_root(diagonal: Vector) -> Vector:
         return jax.tree.map(lambda d: lax.rsqrt(jnp.where(d > 0, d, 1)), diagonal)
@@ -138,36 +139,32 @@ def _estimate_diagonal(
         count = cast(last - first, np.float32)
 
         def probe(sums: Any) -> Any:
-            number, signed, absolute = sums
+            number, mean, mean_abs = sums
             z = random_like(jax.random.fold_in(key, number), like, space.axes)
             z = cast_like(jax.tree.map(lambda x: jnp.where(x.real < 0, -1, 1), z), like)
             image = tree.multiply(z, A(tree.multiply(root, z)))
             image = jax.tree.map(jnp.real, image) if definite else image
             sample = jax.tree.map(lambda y, s: y / cast(s, y.dtype), image, root)
-            size = jax.tree.map(jnp.abs, sample)
-            share = 1 / count
-            return (
-                number + 1,
-                tree.add_scaled(signed, share, sample),
-                tree.add_scaled(absolute, share, size),
-            )
+            mean_abs = tree.add_scaled(mean_abs, 1 / count, jax.tree.map(jnp.abs, sample))
+            return number + 1, tree.add_scaled(mean, 1 / count, sample), mean_abs
 
-        _, mean, size = while_loop(lambda s: s[0] < last, probe, (first, no_mean, zeros))
-        # An entry lost in the noise is taken to be as large as the noise.
-        found = mean if definite else jax.tree.map(jnp.abs, mean)
-        diagonal = jax.tree.map(jnp.maximum, found, tree.scale(lax.rsqrt(count), size))
+        _, mean, mean_abs = while_loop(lambda s: s[0] < last, probe, (first, zero_mean, zeros))
+        # An estimate that is below its sampling error is raised to that error.
+        estimate = mean if definite else jax.tree.map(jnp.abs, mean)
+        diagonal = jax.tree.map(jnp.maximum, estimate, tree.scale(lax.rsqrt(count), mean_abs))
         return index + 1, last, diagonal, mean
 
-    start = jnp.int32(0), jnp.int32(0), ones, no_mean
+    start = jnp.int32(0), jnp.int32(0), ones, zero_mean
     _, _, diagonal, mean = while_loop(lambda s: s[0] < len(ends), one_round, start)
     if not definite:
         signs = jax.tree.map(lambda m: jnp.where(m == 0, 1, jnp.sign(m)), mean)
         return tree.multiply(diagonal, signs)
 
-    # A negative mean may be noise. One more product, on the worst entries, settles it.
-    doubt = jax.tree.map(lambda m, d: jnp.where(m < 0, -m / d, 0), mean, diagonal)
-    worst = space.max_abs(doubt)
-    suspect = jax.tree.map(lambda x: (x > 0) & (cast(x, worst.dtype) == worst), doubt)
-    v = cast_like(tree.multiply(suspect, inverse_root(diagonal)), like)
-    proven = space.inner(v, A(v)) <= 0
-    return jax.tree.map(lambda s, m, d: jnp.where(s & proven, m, d), suspect, mean, diagonal)
+    # A negative mean may be sampling error. So the most negative entries are kept only if
+    # v^H A v <= 0 for a vector v on those entries, which proves that A is not positive definite.
+    deficit = jax.tree.map(lambda m, d: jnp.where(m < 0, -m / d, 0), mean, diagonal)
+    largest = space.max_abs(deficit)
+    worst = jax.tree.map(lambda x: (x > 0) & (cast(x, largest.dtype) == largest), deficit)
+    v = cast_like(tree.multiply(worst, inverse_root(diagonal)), like)
+    indefinite = space.inner(v, A(v)) <= 0
+    return jax.tree.map(lambda w, m, d: jnp.where(w & indefinite, m, d), worst, mean, diagonal)

@@ -1,4 +1,4 @@
-"""`jaxcg.precond.nystrom`."""
+"""The randomised Nyström preconditioner."""
 
 import dataclasses
 import functools
@@ -30,14 +30,14 @@ _NOISE = 4  # Eigenvalues of a Gram matrix below this many epsilons of the large
 
 @record
 class Nystrom(Preconditioner, HasSquareRoot):
-    """Multiplies by S S / level, where S shrinks each eigenvector by its `damping`.
+    """Multiplies by S S / level, where S = I - U diag(damping) U^H for the eigenvectors U.
 
-    As a square it stays positive definite when rounding spoils their orthogonality.
+    Being a square, it stays positive definite even if rounding spoils the orthogonality of U.
     """
 
-    eigenvectors: Vector  # Stacked.
+    eigenvectors: Vector  # Stacked along a first axis.
     damping: Array
-    level: Array  # Where the largest eigenvalues end up.
+    level: Array  # The value to which S K S lowers the largest eigenvalues of K.
     space: Space = static()
     complex_linear: bool = static()
 
@@ -70,7 +70,7 @@ class Nystrom(Preconditioner, HasSquareRoot):
         damping, root = cast(self.damping, dtype), lax.rsqrt(cast(self.level, dtype))
         vectors = jax.vmap(lambda v: conform(v, like))(self.eigenvectors)
         if is_complex(like) and (self.complex_linear or not is_complex(self.eigenvectors)):
-            # A complex coefficient is two real ones.
+            # `SquareRoot` has real coefficients, so each vector is needed times i too.
             vectors = jax.tree.map(lambda x: jnp.concatenate([x, 1j * x]), vectors)
             damping = jnp.tile(damping, 2)
         diagonal = tree.scale(root, jax.tree.map(lambda x: jnp.ones_like(x.real), like))
@@ -79,9 +79,9 @@ class Nystrom(Preconditioner, HasSquareRoot):
 
 @record
 class ScaledNystrom(Preconditioner, HasSquareRoot):
-    """For K + diag(shift): W `inner` W, where W diag(shift) W is a multiple of the identity."""
+    """Multiplies by W `inner` W, where the diagonal W makes W diag(shift) W a multiple of I."""
 
-    inner: Nystrom  # Of W K W.
+    inner: Nystrom  # The preconditioner of W (K + diag(shift)) W.
     weights: Jacobi  # W
 
     def __call__(self, v: Vector) -> Vector:
@@ -103,8 +103,11 @@ def nystrom(
 ) -> Nystrom | ScaledNystrom:
     """A preconditioner for K + diag(shift), from a randomised low-rank sketch of K.
 
-    It suits kernel and curvature matrices, whose eigenvalues fall quickly. It costs one
-    batch of `rank` products and as many vectors, and may be built under `jit` and `grad`.
+    For random columns P, K is approximated by K P (P^H K P)^-1 P^H K = U diag(d) U^H. Then
+    M = U diag(d + shift)^-1 U^H + (I - U U^H) / (min(d) + shift) (Frangella, Tropp and Udell,
+    "Randomized Nyström preconditioning", 2023). It suits kernel and curvature matrices, whose
+    eigenvalues fall quickly. It costs one batch of `rank` products and as many vectors, and may
+    be built under `jit` and `grad`.
 
     Args:
         K: A positive semidefinite function or matrix, without the shift.
@@ -144,13 +147,8 @@ def _as_shifts(shift: Vector, like: Vector) -> Vector:
         name = "shift" + keystr(path)
         if is_complex(checks.as_inexact(x, name)):
             raise TypeError(f"{name} must be real.")
-        if not checks.is_traced(x) and getattr(x, "is_fully_addressable", True):
-            x = np.asarray(x)
-            if len(bad := np.argwhere(~((x >= 0) & np.isfinite(x)))):
-                raise ValueError(
-                    f"{name}{bad[0].tolist()} must be finite and zero or more, "
-                    f"got {x[tuple(bad[0])]}."
-                )
+    if bad := _common.first_invalid(shift, lambda x: x >= 0):
+        raise ValueError(f"shift{bad[0]} must be finite and zero or more, got {bad[1]}.")
     shift = checks.as_vector(shift, "shift")
     checks.check_like(shift, "shift", like, "like")
     return jax.tree.map(lambda x: cast(x, scalar_dtype(like)), shift)
@@ -158,15 +156,9 @@ def _as_shifts(shift: Vector, like: Vector) -> Vector:
 
 @functools.partial(jax.jit, static_argnames=("rank", "space", "complex_linear"))
 def _scaled_sketch(
-    K: Staged,
-    like: Vector,
-    shift: Vector,
-    key: Array,
-    rank: int,
-    space: Space,
-    complex_linear: bool,
+    K: Staged, like: Vector, shift: Any, key: Array, rank: int, space: Space, complex_linear: bool
 ) -> ScaledNystrom:
-    """W takes every shift to the least positive one, as which a shift of zero counts too."""
+    """Sketches W K W, where W scales each shift to the least positive one. A zero is not scaled."""
     largest = space.max_abs(jax.tree.map(lambda s: jnp.where(s > 0, 1 / s, 0), shift))
     least = jnp.where(largest > 0, 1 / largest, 0)
     W = Jacobi(jax.tree.map(lambda s: jnp.where(s <= least, 1, jnp.sqrt(least / s)), shift))
@@ -178,9 +170,9 @@ def _scaled_sketch(
 def _sketch(
     K: Staged, like: Vector, shift: Array, key: Array, rank: int, space: Space, complex_linear: bool
 ) -> Nystrom:
-    """With Y = K P for random P, K is near Y (P^H Y)^-1 Y^H.
+    """Finds the eigenpairs of Y (P^H Y)^-1 Y^H, for random probes P and their images Y = K P.
 
-    Only Gram matrices are factored: they are small, and need no vector in one place.
+    Only Gram matrices are factored: they are small, so sharded vectors need not be gathered.
     """
     noise = _NOISE * epsilon(like)
     tiny = jnp.finfo(shift.dtype).tiny  # Keeps K = 0 from dividing by zero.
@@ -190,8 +182,9 @@ def _sketch(
     images = scaling.shift(images, -exponent)
 
     def whitened(gram: Array, stack: Vector) -> tuple[Array, Vector]:
+        """For gram = V diag(d) V^H, the eigenvalues d and the vectors `stack` V diag(d)^-1/2."""
         values, vectors = lapack.eigh(gram)
-        # Raising what is lost in rounding can only lower the approximation.
+        # Raising eigenvalues to the rounding level can only make the approximation smaller.
         raised = jnp.maximum(abs(values), jnp.maximum(noise * abs(values).max(), tiny))
         return values, stacks.combine(stacks.scale_rows(lax.rsqrt(raised), vectors.T), stack)
 
