@@ -59,3 +59,18 @@ def with_gradient(solve):
         return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(x)), (x, info.residual_norm)
 
     return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+
+
+def other_typed_modes(names, compiled):
+    """The pairs of a name and a mode that are not in `compiled`, and that tracing alone can check.
+
+    In these modes an array's type holds its sharding, so JAX refuses a missing collective or a
+    wrong layout as it traces, in a fifth of the time that it takes to compile.
+    """
+    pairs = [(name, mode) for name in names for mode in ("explicit", "shard_map")]
+    return [pair for pair in pairs if pair not in compiled]
+
+
+def assert_sharded_alike(found, expected):
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert x.sharding.shard_shape(x.shape) == y.sharding.shard_shape(y.shape)

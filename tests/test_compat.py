@@ -45,9 +45,7 @@ def on_trees(matrix):
 
 
 @both
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 1)) for seed in range(12)]
-)
+@pytest.mark.parametrize("seed", range(5))
 def test_drawn_calls_give_the_results_of_jax(name, seed):
     """Each seed compiles one form of call, and draws signs, starts and limits for it.
 

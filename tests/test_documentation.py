@@ -44,6 +44,10 @@ def test_docstrings_run(default_precision):
     assert not any(result.failed for result in results)
 
 
+def test_the_pages_and_their_examples_are_found():
+    assert len(list(filter(code_of, PAGES))) > 10
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)

@@ -40,12 +40,17 @@ def check(loss, ours, direct, *inputs):
     assert_close(slope, sum(map(np.vdot, expected, inputs)), 1e-7)
 
 
-def test_the_elements_add_up_to_the_matrix():
-    assert_close(assembled(stiffness(0.0)), laplace.assemble(BASIS).toarray())
+def test_element_matrices_are_assembled_and_solved_as_by_scikit_fem():
+    """The pattern repeats each entry once for every element that adds to it."""
+    K, matrix = PATTERN.with_values(stiffness(0.0)), laplace.assemble(BASIS)
+    assert_close(K @ np.eye(SIZE), matrix.toarray())
+    u, info = jaxcg.cg(lambda u: ~BOUNDARY * (K @ u), ~BOUNDARY * WEIGHTS, rtol=1e-11)
+    assert info.converged
+    assert_close(u, skfem.solve(*skfem.condense(matrix, WEIGHTS, D=MESH.boundary_nodes())))
+    assert_close(u, (1 - X**2 - Y**2) / 4, 1e-2)  # The exact solution on the disc.
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
-@pytest.mark.quick_share("False")
 def test_replaced_boundary_rows(preconditioned):
     def system(material, boundary_value):
         values = jnp.where(BOUNDARY[ROWS], 0, stiffness(material))
@@ -67,7 +72,6 @@ def test_replaced_boundary_rows(preconditioned):
 
 
 @pytest.mark.parametrize("variant", ["plain", "Jacobi", "nullspace"])
-@pytest.mark.thorough
 def test_no_boundary_values(variant):
     def load(flux):
         f = WEIGHTS * jnp.sin(3 * Y) + flux * BOUNDARY * (1 + X) / BOUNDARY.sum()

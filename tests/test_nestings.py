@@ -1,7 +1,7 @@
 """Random nestings of transformations around each differentiable solver, against dense twins.
 
-JAXCG_NESTINGS sets how many are drawn for each solver. The quick share, of one each, vouches for
-the definite Hessians, whose fallback takes long to compile.
+JAXCG_NESTINGS sets how many are drawn for each solver. By default it is one, and definite
+matrices are then declared to be so, since the fallback of their derivatives is slow to compile.
 """
 
 import os
@@ -22,8 +22,8 @@ K, F = with_spectrum(np.arange(1.0, 5))
 L = free_laplacian(2).toarray()
 C = np.array([[1.0, 2, 0, -1]])
 TIGHT = {"rtol": 1e-13}
-VOUCHED = {"definite": COUNT == 1}
-STATIONARY = {"gtol": 1e-12, "adjoint": VOUCHED}
+ADJOINT = {"definite": COUNT == 1}
+STATIONARY = {"gtol": 1e-12, "adjoint": ADJOINT}
 
 
 def matrix(t):
@@ -156,7 +156,7 @@ SOLVERS = {
         two_steps,
     ),
     "minres": (
-        lambda t: jaxcg.minres(signed(t), load(t), adjoint=VOUCHED, **TIGHT)[0],
+        lambda t: jaxcg.minres(signed(t), load(t), adjoint=ADJOINT, **TIGHT)[0],
         lambda t: jnp.linalg.solve(signed(t), load(t)),
     ),
     "bicgstab": (
@@ -170,7 +170,7 @@ SOLVERS = {
         low_rank_twin,
     ),
     "block_cg": (
-        lambda t: jaxcg.block_cg(matrix(t), loads(t), adjoint=VOUCHED, **TIGHT)[0],
+        lambda t: jaxcg.block_cg(matrix(t), loads(t), adjoint=ADJOINT, **TIGHT)[0],
         lambda t: jnp.linalg.solve(matrix(t), loads(t)),
     ),
     "logdet": (log_determinant, lambda t: jnp.linalg.slogdet(matrix(t)).logabsdet),
@@ -189,7 +189,6 @@ SOLVERS = {
     "newton_cg": (lambda t: minimum(jaxcg.newton_cg, t), minimum_twin),
     "gauss_newton_cg": (fit, fit_twin),
 }
-SLOW = "block_cg", "tall cgls", "deficient cgls"
 
 
 # Each takes a function from two numbers to one, and gives another.
@@ -228,10 +227,6 @@ def reverse(f):
 OTHERS = [jax.jit, vmap, lax_map, scan, invariant_in_scan, jax.checkpoint, cond]
 
 
-def case(name):
-    return pytest.param(name, marks=[pytest.mark.thorough] * (COUNT == 1 and name in SLOW))
-
-
 def draw(name, index):
     rng = np.random.default_rng([index, *name.encode()])
     derivatives = rng.choice([forward, reverse], rng.choice([1, 2], p=[0.3, 0.7]))
@@ -239,7 +234,7 @@ def draw(name, index):
 
 
 @pytest.mark.parametrize("index", range(COUNT))
-@pytest.mark.parametrize("name", [case(name) for name in SOLVERS])
+@pytest.mark.parametrize("name", SOLVERS)
 def test_a_random_nesting(name, index):
     nesting = draw(name, index)
 

@@ -1,4 +1,4 @@
-"""Callbacks share one compilation, and each still hears its own solve alone."""
+"""Callbacks share one compilation, and each is called only by its own solve."""
 
 import gc
 import threading
@@ -63,7 +63,7 @@ def test_a_bound_builtin_in_a_staged_solve_compiles_once():
     assert log and not events
 
 
-def test_threads_hear_their_own_solves():
+def test_each_thread_calls_its_own_callback():
     both_started = threading.Barrier(2, timeout=60)
 
     def heard(scale):
@@ -80,7 +80,7 @@ def test_threads_hear_their_own_solves():
         assert all(pool.map(heard, (1, 5)))
 
 
-def test_a_callback_that_raises_is_seen_and_let_go():
+def test_a_callback_that_raises_propagates_the_error_and_is_released():
     def fail(progress):
         raise ValueError("enough")
 

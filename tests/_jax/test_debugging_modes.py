@@ -31,7 +31,6 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
-@pytest.mark.quick_share("cg", "empty memory", "raise", "truncated")
 def test_a_healthy_solve_is_not_flagged(name):
     with jax.debug_nans(True), jax.debug_infs(True):
         assert_close(SOLVES[name](1.0), x2)
@@ -41,7 +40,7 @@ def test_a_healthy_solve_is_not_flagged(name):
 
 
 @pytest.mark.parametrize("disable_jit", [False, True])
-def test_nor_is_its_derivative(disable_jit):
+def test_the_derivative_of_a_healthy_solve_is_not_flagged(disable_jit):
     with jax.debug_nans(True), jax.debug_infs(True), jax.disable_jit(disable_jit):
         assert_close(jax.grad(lambda t: SOLVES["cg"](t).sum())(1.0), -x2.sum())
 

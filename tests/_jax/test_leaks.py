@@ -24,7 +24,7 @@ def logdet(A):
     ("function", "value", "slope"), [(block, x2[0], -x2[0]), (logdet, np.log(11), 2)]
 )
 @pytest.mark.parametrize("differentiate", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_lanes_that_see_each_other(function, value, slope, differentiate):
+def test_block_cg_and_logdet_leak_no_tracer(function, value, slope, differentiate):
     with jax.checking_leaks():
         if differentiate:
             found = jax.jit(jax.vmap(jax.grad(lambda s: function(s * A2))))(np.ones(1))

@@ -14,7 +14,7 @@ AWKWARD = np.array([[1.0, np.pi * 1e300], [2.0, -1 / 3], [3.0, 5e-324]])
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, ".mtx.gz", ".CSV"])
-def test_every_bit_comes_back(tmp_path, suffix):
+def test_values_are_read_back_exactly(tmp_path, suffix):
     path = str(tmp_path / f"x{suffix}")
     for x in (AWKWARD, AWKWARD[:, 0], AWKWARD - 1j * AWKWARD[::-1], AWKWARD[:1], np.eye(3)):
         check_output(path, [])

@@ -35,7 +35,6 @@ def run(A, b, options="", output="x.npy"):
     return main(["A.mtx", "--rhs", "b.npy", "--output", output, *options.split()])
 
 
-@pytest.mark.quick_share("cg", "minres", "bicgstab", "tall")
 @pytest.mark.parametrize(
     ("A", "b", "options", "label"),
     [
@@ -118,7 +117,7 @@ def test_multigrid_is_built_or_asked_for(monkeypatch):
         (np.eye(6, 7), "--solver cgls --preconditioner jacobi", "least-norm"),
     ],
 )
-def test_a_refusal_names_the_way_on(A, options, message):
+def test_a_refusal_says_what_to_do(A, options, message):
     with pytest.raises(SystemExit, match=message):
         run(A, b, options)
     assert sorted(os.listdir()) == ["A.mtx", "b.npy"]

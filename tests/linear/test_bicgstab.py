@@ -46,7 +46,7 @@ def test_a_system_without_a_solution_leaves_a_sane_iterate(A):
     assert info.residual_norm <= 1
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_an_operator_that_conjugates():
     b = LOAD + 1j * LOAD[::-1]
     x, info = jaxcg.bicgstab(lambda v: FLOW @ v + 0.3j * v.conj(), b, rtol=1e-11)
@@ -62,7 +62,7 @@ def test_reverse_mode_transposes_the_preconditioner():
     assert_close(jax.grad(total)(LOAD), np.linalg.solve(FLOW.T, np.ones(N)))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_the_gradient_of_a_singular_system(transform):
     A = tridiagonal(N, 3.0) + 0.3 * SKEW

@@ -35,7 +35,7 @@ def residuals(A, X, B):
     )
 
 
-def test_the_columns_help_each_other():
+def test_a_block_of_k_columns_takes_n_over_k_iterations():
     X, info = solve(A, B)
     assert_close(X, np.linalg.solve(A, B))
     assert info.converged.all() and info.iterations.max() <= N // K + 2
@@ -90,15 +90,15 @@ def test_statuses_of_bad_matrices_and_of_no_tolerance():
     assert (info.status == Status.STAGNATED).all() and residuals(A, X, B).max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "k"), [(3, 7), (1, 2), (5, 1), (5, 0), (9, 8)])
-@pytest.mark.quick_share("3-7")
 def test_any_number_of_columns(n, k):
     X, info = jaxcg.block_cg(A[:n, :n], B[:n, :k], rtol=1e-12)
     assert info.converged.all() and info.status.shape == (k,)
     assert_close(X, np.linalg.solve(A[:n, :n], B[:n, :k]))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_pytrees_complex_values_a_start_and_a_preconditioner(strict):
     scale = np.logspace(0, 6, 12)
     H = scale[:, None] * with_spectrum(np.arange(1.0, 13), dtype=np.complex128)[0] * scale
@@ -117,7 +117,7 @@ def test_pytrees_complex_values_a_start_and_a_preconditioner(strict):
     assert_close(X, split(np.linalg.solve(H, C)), 1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_complex_matrix_keeps_the_phase():
     H, C = with_spectrum(np.logspace(0, 2, 12), dtype=np.complex128)[0], B[:12, :4] + 1j
     X, info = jaxcg.block_cg(H, C, rtol=1e-10)
@@ -125,7 +125,7 @@ def test_a_complex_matrix_keeps_the_phase():
     assert_close(X, np.linalg.solve(H, C))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_sparse_matrix_and_preconditioners_good_and_bad():
     matrix = scipy.sparse.csr_array(tridiagonal(N))
     X, _ = jaxcg.block_cg(matrix, B, M=jaxcg.precond.fsai(matrix), rtol=1e-11)
@@ -141,21 +141,17 @@ def test_a_matrix_meets_all_columns_in_one_product():
     assert "callback" not in text
 
 
-def twins(**options):
-    def data(t):
-        return jnp.exp(t[0]) * A[:6, :6] + t[1] ** 2 * jnp.eye(6), jnp.sin(t[1] * B[:6, :3])
+@pytest.mark.slow
+def test_second_derivatives():
+    def hessian(solve):
+        def loss(t):
+            matrix = jnp.exp(t[0]) * A[:6, :6] + t[1] ** 2 * jnp.eye(6)
+            return jnp.sum(jnp.sin(99 * solve(matrix, jnp.sin(t[1] * B[:6, :3]))))
 
-    def ours(t):
-        return jnp.sum(jnp.sin(99 * jaxcg.block_cg(*data(t), rtol=1e-13, **options)[0]))
+        return jax.jit(jax.hessian(loss))(np.array([0.3, 0.8]))
 
-    return ours, lambda t: jnp.sum(jnp.sin(99 * jnp.linalg.solve(*data(t))))
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", ["forward", "reverse", "second"])
-def test_derivatives(name):
-    derivative = {"forward": jax.jacfwd, "reverse": jax.grad, "second": jax.hessian}[name]
-    assert_close(*(jax.jit(derivative(f))(jnp.array([0.3, 0.8])) for f in twins(**DEFINITE)))
+    found = hessian(lambda A, B: jaxcg.block_cg(A, B, rtol=1e-13, **DEFINITE)[0])
+    assert_close(found, hessian(jnp.linalg.solve))
 
 
 def test_derivative_solves_are_block_solves():
@@ -165,7 +161,7 @@ def test_derivative_solves_are_block_solves():
     assert_close(tangent, np.linalg.solve(A, B[::-1]), 1e-8)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["replaced row", "singular"])
 def test_derivatives_that_need_the_fallback(kind):
     matrix, C, weights = free_laplacian(3).toarray(), B[:9, :3] - B[:9, :3].mean(0), B[9:18, :3]
@@ -199,14 +195,14 @@ def test_history_callback_and_on_failure():
     assert info.history.residual_norm.shape == (3, 4) and info.history.alpha is None
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_failure_can_raise():
     with pytest.raises(RuntimeError, match=r"block_cg did not .*MAX_ITERATIONS in 8 of 8"):
         jaxcg.block_cg(A, B, maxiter=1, on_failure="raise")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["auto", "explicit", "explicit columns", "shard_map"])
-@pytest.mark.thorough
 def test_sharding(mode):
     w = np.linspace(1, 50, N)
 

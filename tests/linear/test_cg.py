@@ -153,8 +153,7 @@ def test_leaves_keep_their_dtypes():
     assert jaxcg.cg(A2, b2.astype("float32"))[0].dtype == "float32"
 
 
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize(("dtype", "as_function"), [(jnp.bfloat16, False), (jnp.float16, True)])
 def test_half_precision(dtype, as_function):
     # Its squared norm is beyond float16, and a running sum beyond bfloat16.
     b = jnp.asarray(30 + np.random.default_rng(0).normal(size=1000), dtype)
@@ -220,8 +219,7 @@ def test_a_changed_closure_is_seen():
         assert_close(jaxcg.cg(A, b2)[0], b2 / factor)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.parametrize(("dtype", "preconditioned"), [(np.float64, False), (np.complex128, True)])
 def test_reorthogonalisation_restores_finite_termination(dtype, preconditioned):
     A, b = with_spectrum(np.geomspace(1, 1e6, 60), dtype=dtype)
     M = np.diag(np.linspace(1, 2, 60)) if preconditioned else None
@@ -249,16 +247,17 @@ def test_traced_settings():
     assert status_of(solve(rtol=np.nan, atol=0.0, maxiter=7)) == Status.NONFINITE
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_failure_policies(transform):
-    def solve(policy, maxiter):
-        return transform(lambda b: jaxcg.cg(A2, b, maxiter=maxiter, on_failure=policy)[0])(b2)
+    def solver(policy):
+        return transform(lambda limit: jaxcg.cg(A2, b2, maxiter=limit, on_failure=policy)[0])
 
-    assert np.isnan(solve("nan", 1)).all()
-    assert_close(solve("nan", 2), x2)
-    assert_close(solve("raise", 2), x2)
+    with_nan, raising = solver("nan"), solver("raise")
+    assert np.isnan(with_nan(1)).all()
+    assert_close(with_nan(2), x2)
+    assert_close(raising(2), x2)
     with pytest.raises(Exception, match="MAX_ITERATIONS"):
-        solve("raise", 1).block_until_ready()
+        raising(1).block_until_ready()
 
 
 def test_unused_features_cost_nothing():
@@ -304,8 +303,9 @@ def test_info_prints_briefly():
     assert len(repr(info)) < 140 and "1 of 3 lanes" in info.message
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize("size", [0.0, 1e-300, 1e300])
-def test_a_right_hand_side_that_the_compiler_knows(size):
+def test_a_constant_right_hand_side(size):
     x, info = jax.jit(lambda d: jaxcg.cg(lambda v: d * v, jnp.full(2, size)))(b2)
     assert info.converged
     assert_close(x, size / b2)

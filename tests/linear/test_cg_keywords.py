@@ -31,7 +31,6 @@ def textbook(A, b, x, M, steps, flexible=False):
 
 
 @pytest.mark.parametrize("single_reduction", [False, True])
-@pytest.mark.quick_share("False")
 def test_an_inner_solve_as_the_preconditioner(single_reduction):
     b = np.random.default_rng(0).normal(size=(48, 48))
     x, info = jaxcg.cg(
@@ -46,7 +45,7 @@ def test_an_inner_solve_as_the_preconditioner(single_reduction):
     assert np.linalg.norm(b - poisson(x)) <= 1e-8 * np.linalg.norm(b)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_flexible_keeps_the_coefficients_of_a_fixed_preconditioner_and_has_derivatives():
     plain, flexible = (
         jaxcg.cg(K, F, M=np.diag(DIAGONAL), maxiter=5, history=True, flexible=each)[1].history
@@ -63,7 +62,7 @@ def test_flexible_keeps_the_coefficients_of_a_fixed_preconditioner_and_has_deriv
     assert_close(jax.jit(jax.grad(total))(F), np.linalg.solve(K, np.ones(12)))
 
 
-def test_the_preconditioned_norm_sees_past_a_penalty():
+def test_the_preconditioned_norm_is_not_dominated_by_a_penalty():
     b, M = np.array([1e6, 0, 0]), np.diag(1 / np.diag(PENALISED))
     expected = np.linalg.solve(PENALISED, b)
 
@@ -105,8 +104,8 @@ def test_the_derivative_of_one_step():
     assert_close(jax.jit(jax.grad(first))(3.0), -1 / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "flexible", "complex", "nullspace"])
-@pytest.mark.quick_share("plain")
 def test_unrolled_gradients_are_those_of_the_textbook_loop(case):
     A, b = with_spectrum(np.linspace(1, 30, 12), dtype=complex if case == "complex" else float)
     b[3], options, project = 0, {"flexible": case == "flexible"}, lambda v: v
@@ -152,7 +151,7 @@ def test_unrolled_lanes_stop_on_their_own_with_finite_gradients():
     np.testing.assert_allclose(found, [-1, 0, -1.75, -1.75e30, 0], rtol=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_unrolled_derivative_is_that_of_the_iterate_returned():
     """The solve diverges, and goes back. Every iterate is proportional to b."""
     A, b = free_laplacian(8).toarray(), np.eye(64)[0]

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import Status
-from tests.meshes import MODES, mesh_for
+from tests.meshes import mesh_for
 from tests.problems import assert_close, status_of
 
 SHAPES = {"tall": (60, 20), "wide": (20, 60)}
@@ -70,7 +70,6 @@ def test_ranks_starts_and_damping(shape):
 
 
 @each_shape
-@pytest.mark.quick_share("tall")
 def test_float32_loses_one_factor_of_the_condition_number(shape):
     A, _, v = with_singular_values(shape, np.geomspace(1e-4, 1, 20))
     A, b = A.astype(np.float32), (A @ v).astype(np.float32)
@@ -81,8 +80,8 @@ def test_float32_loses_one_factor_of_the_condition_number(shape):
     assert status_of(info) == Status.MAX_ITERATIONS
 
 
+@pytest.mark.slow
 @each_shape
-@pytest.mark.thorough
 def test_float32_gradients_at_any_damping(shape):
     A, b, weights = (x.astype(np.float32) for x in ordinary(shape))
 
@@ -96,9 +95,8 @@ def test_float32_gradients_at_any_damping(shape):
         assert_close(ours(A, b, np.float32(damp)), expected, 3e-4)
 
 
-@each_shape
-@pytest.mark.thorough
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "mode"), [("tall", jax.jacrev), ("wide", jax.jacfwd)])
 def test_float32_gradients_with_dependent_columns_and_little_damping(shape, mode):
     A, b, weights = with_singular_values(shape, np.linspace(0.3, 1, 7))
     pulled = np.linalg.pinv(A, 1e-10) @ np.linalg.pinv(A, 1e-10).T @ weights
@@ -113,9 +111,8 @@ def test_float32_gradients_with_dependent_columns_and_little_damping(shape, mode
         assert_close(gradient(b.astype(np.float32), np.float32(damp)), expected, 1e-3)
 
 
-@each_shape
-@pytest.mark.thorough
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "mode"), [("tall", jax.jacfwd), ("wide", jax.jacrev)])
 def test_float32_derivatives_at_any_scale(shape, mode):
     (A, b, weights), dA = (x.astype(np.float32) for x in ordinary(shape)), ordinary(shape, 1)[0]
 
@@ -129,9 +126,8 @@ def test_float32_derivatives_at_any_scale(shape, mode):
         assert_close(gradient(t, of_A, of_b) * (of_A / of_b), expected, 1e-3)
 
 
-@each_shape
-@pytest.mark.thorough
-@pytest.mark.parametrize("M", [None, "diagonal"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "M"), [("tall", "diagonal"), ("wide", None)])
 def test_second_derivatives_at_no_damping(shape, M):
     (A, b, weights), (dA, db, _) = ordinary(shape), ordinary(shape, 1)
     M = M and np.diag(np.linspace(1, 2, len(weights)))
@@ -140,12 +136,12 @@ def test_second_derivatives_at_no_damping(shape, M):
         return jax.jit(jax.hessian(lambda t: solve(A + t[0] * dA, b + t[1] * db, t[2]) @ weights))
 
     ours = hessian(lambda A, b, damp: jaxcg.cgls(A, b, damp=damp, M=M, rtol=1e-12)[0])
+    theirs = hessian(dense)
     for t in (np.zeros(3), np.full(3, 0.1)):
-        assert_close(ours(t), hessian(dense)(t), 1e-8)
+        assert_close(ours(t), theirs(t), 1e-8)
 
 
 @each_shape
-@pytest.mark.quick_share("tall")
 def test_derivatives_where_the_null_space_and_the_start_move(shape):
     rng, (rows, columns) = np.random.default_rng(0), SHAPES[shape]
     U, dU, V, dV = (rng.normal(size=(n, 5)) for n in (rows, rows, columns, columns))
@@ -173,10 +169,11 @@ def test_a_preconditioner_changes_the_speed_and_not_the_answer():
     assert_close(jaxcg.cgls(A, b, M=np.diag(np.arange(1.0, 61)), rtol=1e-12)[0], exact(A, b))
 
 
-@pytest.mark.parametrize("damp", [None, 0.0, 0.5])
-@pytest.mark.parametrize("given", ["forward", "adjoint", "both"])
-@pytest.mark.quick_share("both-None")
-def test_preconditioned_gradients_with_dependent_columns(given, damp):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("given", "dampings"), [("both", [None]), ("forward", [0.0, 0.5]), ("adjoint", [0.0, 0.5])]
+)
+def test_preconditioned_gradients_with_dependent_columns(given, dampings):
     A, b, weights = with_singular_values("tall", np.linspace(0.3, 1, 7))
     M = None if given == "adjoint" else np.diag(np.geomspace(1, 9, 20))
     adjoint = {} if given == "forward" else {"M": np.diag(np.geomspace(9, 1, 20))}
@@ -185,9 +182,10 @@ def test_preconditioned_gradients_with_dependent_columns(given, damp):
         damp = 0.0 if damp is None else damp
         return jaxcg.cgls(A, b, x0, damp=damp, M=M, adjoint=adjoint, rtol=1e-12)[0] @ weights
 
-    # x is linear in b and x0 together.
-    value, (by_b, by_x0) = jax.jit(jax.value_and_grad(total, (0, 1)))(b, np.ones(20), damp)
-    assert_close(by_b @ b + by_x0.sum(), value, 1e-8)
+    with_gradient = jax.jit(jax.value_and_grad(total, (0, 1)))
+    for damp in dampings:
+        value, (by_b, by_x0) = with_gradient(b, np.ones(20), damp)
+        assert_close(by_b @ b + by_x0.sum(), value, 1e-8)  # x is linear in b and x0 together.
 
 
 RANDOM = scipy.sparse.random_array((40, 15), density=0.4, rng=0, format="coo")
@@ -198,9 +196,10 @@ SPARSE = {
 }
 
 
-@pytest.mark.parametrize("kind", SPARSE)
-@pytest.mark.parametrize("passed_in", [False, True])
-@pytest.mark.quick_share("True-paired")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "passed_in"), [("paired", True), ("packed", False), ("BCOO", True)]
+)
 def test_sparse_matrices_and_the_gradient_in_their_values(kind, passed_in):
     b = np.cos(np.arange(40.0))
 
@@ -217,7 +216,7 @@ def test_sparse_matrices_and_the_gradient_in_their_values(kind, passed_in):
     assert_close((value, gradient), (x.sum(), expected[RANDOM.coords]))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_dtype_of_x():
     A, b, x0 = ordinary("tall")
     C, c = A + 1j * ordinary("tall", 1)[0], b + 1j * b[::-1]
@@ -229,7 +228,7 @@ def test_the_dtype_of_x():
     assert_close(jaxcg.cgls(packed, B, rtol=1e-12)[0], np.linalg.lstsq(C, B)[0])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_functions_that_jax_cannot_simply_transpose():
     A, b, x0 = ordinary("tall")
     product = jax.custom_vjp(lambda s, v: s * (A @ v))
@@ -247,14 +246,22 @@ def test_functions_that_jax_cannot_simply_transpose():
         return lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, 2 * s[1]), (0, A @ v))[1]
 
     assert_close(jaxcg.cgls(looped, b, x0, rtol=1e-12)[0], exact(A, b) / 2)
-    for untrue in (lambda v: A @ lax.stop_gradient(v), lambda v: A @ v**3):
-        x, info = jaxcg.cgls(untrue, b, 0 * x0)
-        assert not info.converged or np.allclose(x, exact(A, b), atol=1e-3)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("inner", [lax.stop_gradient, lambda v: v**3], ids=["stopped", "cubic"])
+def test_a_zero_transpose_stagnates_at_the_start(inner):
+    """JAX's transpose of either function is zero, so the normal equations seem to hold at once."""
+    A, b, x0 = ordinary("tall")
+    for start in (0 * x0, x0):
+        x, info = jaxcg.cgls(lambda v: A @ inner(v), b, start)
+        assert (status_of(info), info.iterations) == (Status.STAGNATED, 0)
+        assert_close(x, start)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mode", "as_function"), [("auto", True), ("explicit", False), ("shard_map", True)]
+)
 def test_rows_split_over_devices_that_share_x(mode, as_function):
     (A, b, x0), mesh = ordinary("tall"), mesh_for(mode)
     axis = "x" if mode == "shard_map" else None

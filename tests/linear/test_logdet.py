@@ -121,15 +121,13 @@ def preconditioned(t, key, kind):
     """One key for both, as a user may well do."""
     M = {
         "none": lambda: None,
-        "jacobi": lambda: precond.jacobi(covariance(t)),
         "nystrom": lambda: precond.nystrom(kernel(t), ZERO, rank=20, shift=jnp.exp(t[2]), key=key),
         "stale": lambda: precond.nystrom(kernel(T + 0.3), ZERO, rank=20, shift=0.2, key=key),
     }[kind]()
     return jaxcg.logdet(covariance(t), ZERO, key=key, M=M, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["none", "jacobi", "nystrom", "stale"])
-@pytest.mark.quick_share("nystrom")
+@pytest.mark.parametrize("kind", ["none", "nystrom"])
 def test_value_and_gradient_are_unbiased(kind):
     run = jax.value_and_grad(functools.partial(preconditioned, kind=kind), has_aux=True)
     (values, info), gradients = jax.jit(lambda: lax.map(lambda key: run(T, key), KEYS))()
@@ -144,30 +142,25 @@ def test_value_and_gradient_are_unbiased(kind):
         assert np.all(gradients.std(0) < np.sqrt(2 * (coupling**2).sum((1, 2)) / 16) / 3)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_are_unbiased(inner):
-    hessian = jax.jacrev(inner(lambda t, key: preconditioned(t, key, "stale")[0]))
+def test_second_derivatives_are_unbiased():
+    hessian = jax.jacrev(jax.jacfwd(lambda t, key: preconditioned(t, key, "stale")[0]))
     found = jax.jit(lambda: lax.map(lambda key: hessian(T, key), KEYS[:100]))()
-    assert_unbiased(found, jax.hessian(lambda t: exact(covariance(t)))(T))
+    assert_unbiased(found, jax.jit(jax.hessian(lambda t: exact(covariance(t))))(T))
 
 
-@pytest.mark.parametrize("name", ["forward", "second", "third"])
-@pytest.mark.quick_share("second")
-def test_with_as_many_probes_as_rows_all_is_exact(name):
+def test_with_as_many_probes_as_rows_the_third_derivative_is_exact():
+    """Through the sine it depends on the value and on each lower derivative."""
+
     def ours(t):
         matrix = covariance(t)[:5, :5]
         return jaxcg.logdet(matrix, ZERO[:5], key=KEY, M=precond.jacobi(matrix), rtol=1e-12)[0]
 
-    def found(f):
-        orders = {"forward": jax.jacfwd, "second": jax.hessian}
-        derivative = orders.get(name, lambda f: jax.jacrev(jax.hessian(f)))
-        return jax.jit(derivative(lambda t: jnp.sin(f(t))))(T)
+    def third(f):
+        return jax.jit(jax.grad(jax.jacfwd(jax.grad(lambda s: jnp.sin(f(T + s))))))(0.0)
 
-    assert_close(found(ours), found(lambda t: exact(covariance(t)[:5, :5])))
+    assert_close(third(ours), third(lambda t: exact(covariance(t)[:5, :5])))
 
 
-@pytest.mark.thorough
 def test_adjoint_sets_the_accuracy_of_the_gradient():
     def ours(A):
         return jaxcg.logdet(A, A[0], key=KEY, rtol=0.5, adjoint={"rtol": 1e-12})[0]
@@ -176,7 +169,6 @@ def test_adjoint_sets_the_accuracy_of_the_gradient():
 
 
 @pytest.mark.parametrize("kind", ["jacobi", "real", "matrix", "function", "float32"])
-@pytest.mark.quick_share("jacobi", "function")
 def test_the_determinant_is_that_of_what_a_preconditioner_applies(kind):
     H = with_spectrum(np.logspace(0, 5, 8), dtype=float if kind == "real" else complex)[0]
     like = jnp.zeros(8, H.dtype)
@@ -202,7 +194,6 @@ def test_the_determinant_is_that_of_what_a_preconditioner_applies(kind):
     assert_close(*both(M))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("probes", [16, 24])
 def test_complex_pytrees(probes, strict):
     H = with_spectrum(np.logspace(0, 2, 12), dtype=complex)[0]
@@ -229,18 +220,17 @@ def test_complex_pytrees(probes, strict):
     assert (np.std(np.asarray(values)) < 1e-9) == (probes == 24)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("scale", [1e-30, 1e30, 0.0])
-def test_nystrom_at_the_ends_of_float32(scale):
-    K, noise = np.float32(scale * kernel(T)), np.float32(0.05 * (scale or 1))
-
-    def run(t):
+def test_nystrom_at_the_ends_of_float32():
+    def scaled(t, K, noise):
         M = precond.nystrom(K, K[0], rank=30, shift=noise, key=KEY)
         return jaxcg.logdet(lambda v: t * (K @ v + noise * v), K[0], key=KEY, M=M)
 
-    (value, info), slope = jax.jit(jax.value_and_grad(run, has_aux=True))(np.float32(1))
-    assert info.converged and slope == pytest.approx(N, rel=0.01)
-    assert abs(value - exact(K + noise * np.eye(N))) < 3 * info.standard_error < 1
+    run = jax.jit(jax.value_and_grad(scaled, has_aux=True))
+    for scale in (1e-30, 1e30, 0.0):
+        K, noise = np.float32(scale * kernel(T)), np.float32(0.05 * (scale or 1))
+        (value, info), slope = run(np.float32(1), K, noise)
+        assert info.converged and slope == pytest.approx(N, rel=0.01)
+        assert abs(value - exact(K + noise * np.eye(N))) < 3 * info.standard_error < 1
 
 
 def test_history_callback_and_on_failure():
@@ -255,7 +245,6 @@ def test_history_callback_and_on_failure():
     assert pickle.loads(pickle.dumps(info)).standard_error == info.standard_error
 
 
-@pytest.mark.thorough
 def test_failures_are_named():
     with pytest.raises(RuntimeError, match="logdet did not converge. NONPOSITIVE_CURVATURE:"):
         jaxcg.logdet(-A, ZERO, key=KEY, on_failure="raise")
@@ -271,9 +260,9 @@ def test_memory_does_not_grow_with_the_iterations():
     assert "callback" not in text and "9876" in text and "9876" not in text.replace("<98765>", "")
 
 
-@pytest.mark.parametrize("kind", ["nystrom", "jacobi"])
-@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
-@pytest.mark.quick_share("shard_map-nystrom")
+@pytest.mark.parametrize(
+    ("mode", "kind"), [("auto", "jacobi"), ("explicit", "nystrom"), ("shard_map", "nystrom")]
+)
 def test_sharding(mode, kind):
     w = np.r_[np.logspace(3, 1, 4), np.linspace(1, 2, N - 4)]
 

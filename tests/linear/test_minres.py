@@ -75,8 +75,8 @@ def test_preconditioners_good_and_bad():
         assert np.linalg.norm(b - A @ x) <= np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["singular", "preconditioned", "replaced row"])
-@pytest.mark.thorough
 def test_gradients_that_need_the_fallback(case):
     (A, v), M = SINGULAR["indefinite"], None
     b = A @ v
@@ -95,8 +95,8 @@ def test_gradients_that_need_the_fallback(case):
     assert_close(jax.grad(total)(jnp.asarray(b)), expected, 1e-7)
 
 
+@pytest.mark.slow
 @needs_data
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["bcsstm10", "tumorAntiAngiogenesis_2"])
 def test_real_indefinite_matrices(name):
     A = read_matrix(name)

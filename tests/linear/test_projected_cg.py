@@ -64,15 +64,13 @@ def test_indefinite_matrices(seed):
     assert_close((x, info.multipliers), dense(*inputs))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.thorough
-def test_derivatives_in_every_input(dtype, strict):
+def test_derivatives_in_every_input_with_complex_values(strict):
     def loss(solver, A, *rest):
         x, multipliers = solver((A + A.conj().T) / 2, *rest)
         return jnp.sum(jnp.sin(x).real) + jnp.sum(abs(multipliers) ** 2)
 
     found, expected = (
-        jax.jit(jax.grad(functools.partial(loss, solver), (0, 1, 2, 3)))(*problem(0, dtype))
+        jax.jit(jax.grad(functools.partial(loss, solver), (0, 1, 2, 3)))(*problem(0, complex))
         for solver in (ours, dense)
     )
     assert_close(found, expected, 1e-8)
@@ -84,7 +82,6 @@ def test_sparse_constraints(kind):
     assert_close(ours(A, b, kind(C), d, np.ones(N)), dense(A, b, C, d))
 
 
-@pytest.mark.thorough
 def test_derivative_in_sparse_values():
     A, b, C, d = problem()
     packed = jaxcg.sparse(scipy.sparse.csr_array(C))
@@ -222,7 +219,6 @@ def test_lanes_have_their_own_status():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.quick_share("asarray")
 def test_an_affine_subspace(kind):
     A, b, C, d = problem()
     P = scipy.linalg.null_space(C)

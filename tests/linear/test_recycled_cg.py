@@ -94,7 +94,7 @@ def test_complex_pytrees_on_top_of_a_preconditioner(strict):
     assert_close(1e200 * np.concatenate(x), np.linalg.solve(A, 1j * b[::-1]), 1e-8)
 
 
-def test_derivatives_through_a_scan_pass_the_memory_by():
+def test_the_memory_in_a_scan_has_no_derivative():
     def loss(t, b, memory):
         def one(memory, scale):
             x, info = jaxcg.recycled_cg(scale * t * A2, b, memory, rtol=1e-12)

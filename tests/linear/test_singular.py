@@ -45,7 +45,7 @@ def test_a_system_with_no_solution_leaves_a_sane_iterate(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["cg", "Jacobi", "recycled_cg"])
-def test_so_does_one_that_is_ill_conditioned_on_its_range(name):
+def test_an_ill_conditioned_system_with_no_solution_leaves_a_sane_iterate(name):
     solve = jax.jit(SOLVERS[name])
     for seed in range(100):
         spectrum = np.r_[0, np.logspace(-seed / 6.6, 0, 23)]
@@ -123,7 +123,7 @@ def test_derivatives_follow_a_null_space_that_moves(mode):
     assert_close(found, jacobian(lambda A, N: jnp.linalg.pinv(A, 1e-10) @ b))
 
 
-def test_vectors_that_are_not_null_show():
+def test_a_wrong_nullspace_stagnates_or_is_refused():
     A, b = with_spectrum(np.arange(1.0, 9))
     assert status_of(jaxcg.cg(A, b, nullspace=np.ones((1, 8)))[1]) == Status.STAGNATED
     for nullspace, message in [

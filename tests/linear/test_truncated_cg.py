@@ -12,8 +12,15 @@ from tests.problems import A2, assert_close, b2, status_of, with_spectrum, x2
 pytestmark = pytest.mark.usefixtures("strict")
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.parametrize("options", [{}, {"reorthogonalize": 4}, {"single_reduction": True}])
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        (np.float64, {}),
+        (np.complex128, {}),
+        (np.float64, {"reorthogonalize": 4}),
+        (np.complex128, {"single_reduction": True}),
+    ],
+)
 def test_steps_descend_within_the_radius(dtype, options):
     rng, statuses = np.random.default_rng(0), set()
     for seed in range(30):

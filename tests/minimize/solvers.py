@@ -9,6 +9,8 @@ import jaxcg
 each_solver = pytest.mark.parametrize(
     "solver", [jaxcg.nonlinear_cg, jaxcg.newton_cg, jaxcg.gauss_newton_cg]
 )
+# This leaves out the fallback of the derivative solve, which takes half of the time to compile.
+DEFINITE = {"adjoint": {"definite": True}}
 
 
 def squares(solver, residual):

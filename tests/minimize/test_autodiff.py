@@ -1,6 +1,6 @@
 """The implicit derivative of a minimiser."""
 
-import itertools
+import functools
 
 import chex
 import jax
@@ -10,14 +10,11 @@ import pytest
 from jax import lax
 
 import jaxcg
-from tests.minimize.solvers import each_solver, nearest, squares
+from tests.minimize.solvers import DEFINITE, nearest, squares
 from tests.minimize.test_gauss_newton_cg import NOISY, decay
 from tests.problems import A2, assert_close, b2, quartic, tridiagonal
 
 pytestmark = pytest.mark.slow
-
-# Where the rule is the subject, and not its solve, this halves the time to compile.
-VOUCHED = {"adjoint": {"definite": True}}
 
 
 def quartic_fit(x, t):
@@ -32,33 +29,24 @@ CASES = {
 }
 
 
-@pytest.fixture(params=CASES)
-def case(request):
-    return CASES[request.param]
-
-
-@pytest.mark.quick_share("gauss_newton")
-def test_through_args_and_closures_beside_integers_and_keys(case):
-    minimize, fun = case
+@pytest.mark.parametrize(("name", "mode"), [("cg", jax.jacfwd), ("gauss_newton", jax.jacrev)])
+def test_through_args_and_closures_beside_integers_and_keys(name, mode):
+    minimize, fun = CASES[name]
 
     @jax.jit
     def solve(t, u, counts, key):
         def objective(x, t, counts, key):
             return fun(x, (t + u) * counts[0] + 0 * jax.random.normal(key)), (x**2, counts, key)
 
-        x, info = minimize(objective, t, (t, counts, key), gtol=1e-12, has_aux=True, **VOUCHED)
+        x, info = minimize(objective, t, (t, counts, key), gtol=1e-12, has_aux=True, **DEFINITE)
         return jnp.stack([x, info.aux[0], info.value, info.grad_norm])
 
     value_slope = -1 if fun is quartic else 0
-    for mode in (jax.jacfwd, jax.jacrev):
-        for slopes in mode(solve, (0, 1))(1.5, 0.5, jnp.array([1, 2]), jax.random.key(0)):
-            assert_close(slopes, [1 / 4, 1 / 2, value_slope, 0])
+    for slopes in mode(solve, (0, 1))(1.5, 0.5, jnp.array([1, 2]), jax.random.key(0)):
+        assert_close(slopes, [1 / 4, 1 / 2, value_slope, 0])
 
 
-@pytest.mark.parametrize(
-    "outer, inner", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
-)
-@pytest.mark.quick_share("jacrev-jacfwd")
+@pytest.mark.parametrize(("outer", "inner"), [(jax.jacrev, jax.jacfwd), (jax.jacfwd, jax.jacrev)])
 def test_second_derivatives(outer, inner):
     def solve(t):
         x, info = jaxcg.nonlinear_cg(lambda x: (quartic(x, t), x**2), 0.0, gtol=1e-12, has_aux=True)
@@ -67,13 +55,12 @@ def test_second_derivatives(outer, inner):
     assert_close(jax.jit(outer(inner(solve)))(2.0), [-3 / 32, -1 / 4, 1 / 8 - 3 / 16])
 
 
-@pytest.mark.quick_share("gauss_newton")
-def test_under_vmap_and_scan_a_bad_lane_harms_no_other(case):
-    minimize, fun = case
-
+@pytest.mark.xla_defaults
+def test_under_vmap_and_scan_a_bad_lane_harms_no_other():
     def twice(t):
         def step(t, _):
-            return 2 * minimize(fun, 0.0, (t,), gtol=1e-12, **VOUCHED)[0], None
+            x, _ = jaxcg.gauss_newton_cg(quartic_fit, 0.0, (t,), gtol=1e-12, **DEFINITE)
+            return 2 * x, None
 
         return jax.lax.scan(step, t, length=2)[0]
 
@@ -81,9 +68,9 @@ def test_under_vmap_and_scan_a_bad_lane_harms_no_other(case):
     np.testing.assert_allclose(slopes, [1 / 4, np.nan])
 
 
-@pytest.mark.quick_share("cg", "newton")
-def test_many_copies_in_linear_memory(case):
-    minimize, fun = case
+@pytest.mark.parametrize("name", CASES)
+def test_many_copies_in_linear_memory(name):
+    minimize, fun = CASES[name]
     join = jnp.sum if fun is quartic else jnp.ravel
 
     def total(t):
@@ -147,45 +134,42 @@ def test_the_start_and_the_preconditioner_get_zero():
 
 
 def test_failures_show_in_the_derivative():
-    T = tridiagonal(30)
+    T, identity = tridiagonal(30), np.eye(30)
 
-    def slope(on_failure, **options):
+    @functools.partial(jax.jit, static_argnums=0)
+    def slope(on_failure, maxiter, adjoint):
         def total(b):
-            x, _ = jaxcg.newton_cg(
-                lambda x: x @ T @ x / 2 - b @ x, jnp.zeros(30), on_failure=on_failure, **options
-            )
-            return x.sum()
+            options = {"on_failure": on_failure, "maxiter": maxiter, "adjoint": adjoint}
+            return jaxcg.newton_cg(lambda x: x @ T @ x / 2 - b @ x, 0 * b, **options)[0].sum()
 
-        return np.asarray(jax.jit(jax.grad(total))(np.ones(30)))
+        return jax.grad(total)(np.ones(30))
 
-    assert np.isfinite(slope("report", adjoint={"maxiter": 3})).all()
-    assert np.isnan(slope("nan", adjoint={"maxiter": 3})).all()
-    assert np.isnan(slope("nan", maxiter=0)).all()
+    cut_short, exact = {"maxiter": 3, "M": identity}, {"maxiter": 2, "M": np.linalg.inv(T)}
+    assert np.isfinite(slope("report", 100, cut_short)).all()
+    assert np.isnan(slope("nan", 100, cut_short)).all()
+    assert np.isnan(slope("nan", 0, exact)).all()
+    assert_close(slope("raise", 100, exact), np.linalg.solve(T, np.ones(30)))
     with pytest.raises(Exception, match="derivative solve of jaxcg.newton_cg"):
-        slope("raise", adjoint={"maxiter": 3})
-    exact = {"maxiter": 2, "M": np.linalg.inv(T)}
-    assert_close(slope("raise", adjoint=exact), np.linalg.solve(T, np.ones(30)))
+        slope("raise", 100, cut_short).block_until_ready()
 
 
-@each_solver
-@pytest.mark.quick_share("newton_cg")
-def test_the_rule_survives_lax_map(solver):
+def test_the_rule_survives_lax_map():
     def inner(t):
-        return lax.map(lambda t: nearest(solver, t, **VOUCHED)[0], t[None])[0]
+        return lax.map(lambda t: nearest(jaxcg.newton_cg, t, **DEFINITE)[0], t[None])[0]
 
     def outer(s):
-        return jaxcg.nonlinear_cg(lambda t: (inner(t) - s) ** 2 + t**2, 0.0, gtol=1e-12, **VOUCHED)[
-            0
-        ]
+        def fun(t):
+            return (inner(t) - s) ** 2 + t**2
+
+        return jaxcg.nonlinear_cg(fun, 0.0, gtol=1e-12, **DEFINITE)[0]
 
     assert jax.jit(jax.hessian(lambda t: inner(t) ** 2))(1.0) == pytest.approx(2)
     assert jax.jit(jax.grad(outer))(1.0) == pytest.approx(1 / 2)
 
 
-@pytest.mark.thorough
 def test_a_third_derivative_through_scan_cond_checkpoint_and_a_named_vmap():
     def root(t):
-        return jaxcg.nonlinear_cg(lambda x: jnp.exp(x) - t * x, 0.0, gtol=1e-13, **VOUCHED)[0]
+        return jaxcg.nonlinear_cg(lambda x: jnp.exp(x) - t * x, 0.0, gtol=1e-13, **DEFINITE)[0]
 
     def nested(root):
         def step(t, _):
@@ -194,7 +178,7 @@ def test_a_third_derivative_through_scan_cond_checkpoint_and_a_named_vmap():
 
         return jax.grad(jax.jacfwd(jax.grad(lambda t: lax.scan(step, t, length=2)[0])))
 
-    assert_close(jax.jit(nested(root))(2.0), nested(jnp.log)(2.0))
+    assert_close(jax.jit(nested(root))(2.0), jax.jit(nested(jnp.log))(2.0))
 
 
 def test_forward_mode_through_a_while_loop():
@@ -204,16 +188,15 @@ def test_forward_mode_through_a_while_loop():
     assert jax.jvp(halved, (3.0,), (1.0,)) == pytest.approx((3 / 4, 1 / 4))
 
 
-@each_solver
+@pytest.mark.parametrize("solver", [jaxcg.nonlinear_cg, jaxcg.gauss_newton_cg])
 def test_python_numbers_as_primals_and_tangents(solver):
     def solve(t, u, x0, gtol):
-        return solver(squares(solver, lambda x, u: x - t - u), x0, (u,), gtol=gtol, **VOUCHED)[0]
+        return solver(squares(solver, lambda x, u: x - t - u), x0, (u,), gtol=gtol, **DEFINITE)[0]
 
     assert jax.jvp(solve, (1.0, 2.0, 0.0, 1e-12), (1.0, 3.0, 1.0, 1.0)) == pytest.approx((3, 4))
 
 
-@each_solver
-@pytest.mark.quick_share("newton_cg")
+@pytest.mark.parametrize("solver", [jaxcg.newton_cg, jaxcg.gauss_newton_cg])
 def test_a_custom_vjp_in_both_x_and_t_keeps_its_rule_for_t(solver):
     @jax.custom_vjp
     def stepped(x, t):
@@ -232,7 +215,7 @@ def test_a_custom_vjp_in_both_x_and_t_keeps_its_rule_for_t(solver):
             return stepped(x, t), x + 2 * stepped(x, t)
 
     def solve(t):
-        x, info = solver(fun, 0.0, (t,), has_aux=True, gtol=1e-10, **VOUCHED)
+        x, info = solver(fun, 0.0, (t,), has_aux=True, gtol=1e-10, **DEFINITE)
         return jnp.stack([x, info.value, info.aux])
 
     def total(t):

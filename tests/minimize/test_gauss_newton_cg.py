@@ -74,7 +74,6 @@ def test_a_preconditioned_fit_steps_back_from_nan():
 
 @needs_data
 @pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "MGH10", "MGH17"])
-@pytest.mark.quick_share("Hahn1", "MGH10")
 def test_hard_certified_fits(name):
     fit = nist_problems.load(name)
     for start in fit.starts:

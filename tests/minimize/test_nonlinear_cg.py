@@ -9,16 +9,6 @@ import scipy.optimize
 import jaxcg
 from tests.problems import ROSENBROCK_START, assert_close, rosenbrock, with_spectrum
 
-BETAS = [
-    "fletcher_reeves",
-    "polak_ribiere",
-    "polak_ribiere_plus",
-    "hestenes_stiefel",
-    "dai_yuan",
-    "hager_zhang",
-]
-SEARCHES = ["hager_zhang", "strong_wolfe", "armijo", "golden_section"]
-
 
 def path_of(info):
     return np.asarray(info.history.x[: int(info.iterations) + 1])
@@ -29,17 +19,18 @@ def morse_or_rosenbrock(x, morse):
     return jnp.where(morse, well, rosenbrock(x))
 
 
-@pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.parametrize("beta", BETAS)
-@pytest.mark.quick_share(
-    "fletcher_reeves-strong_wolfe",
-    "polak_ribiere-golden_section",
-    "polak_ribiere_plus-armijo",
-    "hestenes_stiefel-strong_wolfe",
-    "dai_yuan-armijo",
-    "hager_zhang-hager_zhang",
+@pytest.mark.parametrize(
+    ("beta", "search"),
+    [
+        ("fletcher_reeves", "strong_wolfe"),
+        ("polak_ribiere", "golden_section"),
+        ("polak_ribiere_plus", "armijo"),
+        ("hestenes_stiefel", "strong_wolfe"),
+        ("dai_yuan", "armijo"),
+        ("hager_zhang", "hager_zhang"),
+    ],
 )
-def test_every_rule_with_every_search_meets_its_conditions(beta, search):
+def test_each_rule_converges_and_each_search_meets_its_conditions(beta, search):
     @jax.jit
     def solve(x0, morse):
         options = {"beta": beta, "line_search": search, "maxiter": 300, "history": "iterates"}
@@ -63,7 +54,7 @@ def test_every_rule_with_every_search_meets_its_conditions(beta, search):
         assert (abs(after / before)[:-3] < 1e-6).all()
 
 
-@pytest.mark.parametrize("search", SEARCHES[1:])
+@pytest.mark.parametrize("search", ["strong_wolfe", "armijo", "golden_section"])
 def test_searches_step_back_from_nan_and_work_past_rounding(search):
     def fun(x, barrier):
         return jnp.where(

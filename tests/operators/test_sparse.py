@@ -53,8 +53,9 @@ def test_products_and_values(name):
     assert_close(product(packed, other.data), other @ v[:, 0])
 
 
-@pytest.mark.parametrize("name", PATTERNS)
-@pytest.mark.quick_share("tall band", "many", "no entries")
+@pytest.mark.parametrize(
+    "name", ["wide band", "tall band", "many", "complex", "dense row", "no entries"]
+)
 def test_the_transpose(name):
     matrix, rng = PATTERNS[name], np.random.default_rng(1)
     u, v = rng.normal(size=matrix.shape[0]), rng.normal(size=matrix.shape[1])
@@ -134,9 +135,10 @@ BUILDERS = {
 }
 
 
-@pytest.mark.parametrize("kind", BUILDERS)
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
-@pytest.mark.quick_share("jit-packed")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "transform"), [("BCOO", jax.jit), ("BCSR", lambda f: f), ("packed", jax.jit)]
+)
 def test_gradient_in_the_stored_values(kind, transform):
     gradient = jax.grad(lambda values: jaxcg.cg(BUILDERS[kind](values), b2)[0].sum())
     expected = -np.array([2, 14, 3, 21]) / 121

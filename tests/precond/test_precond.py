@@ -66,9 +66,6 @@ def iterations(A, M, rtol=1e-8):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("build", [*FROM_ENTRIES, nystrom])
-@pytest.mark.quick_share(
-    "jacobi-float32", "block_jacobi-complex128", "fsai-float32", "amg-complex128", "nystrom-float32"
-)
 def test_is_hermitian_positive_definite_and_free_of_scale(build, dtype, strict):
     A = poisson(16)
     if dtype == np.complex128:
@@ -137,7 +134,6 @@ def test_fsai_bounds_a_dense_row():
 
 @needs_data
 @pytest.mark.parametrize("name", ["bcsstk14", "1138_bus", "mhd1280b"])
-@pytest.mark.quick_share("bcsstk14")
 def test_fsai_halves_the_iterations_of_jacobi(name):
     A = read_matrix(name)
     assert 2 * iterations(A, precond.fsai(A)) <= iterations(A, precond.jacobi(A))
@@ -185,8 +181,8 @@ def test_nystrom_on_pytrees_and_on_zero():
     assert_close(nystrom(np.zeros((2, 2)))(b2), b2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [*TRACEABLE, nystrom])
-@pytest.mark.quick_share("jacobi", "fsai", "nystrom")
 def test_building_from_differentiated_values(build):
     def loss(t):
         return jaxcg.cg(t * A2, b2, M=build(t * jnp.asarray(A2)), rtol=1e-12)[0].sum()

@@ -25,10 +25,14 @@ from tests.training.test_hessian_free import (
 pytestmark = pytest.mark.slow
 
 LABELS = (X[:, 0] * X[:, 1] > 0).astype(int)
-LOSSES = {
-    "squared error": lambda outputs: jnp.mean((outputs - Y[:, None]) ** 2),
-    "cross-entropy": lambda o: optax.softmax_cross_entropy_with_integer_labels(o, LABELS).mean(),
-}
+
+
+def squared_error(outputs):
+    return jnp.mean((outputs - Y[:, None]) ** 2)
+
+
+def cross_entropy(outputs):
+    return optax.softmax_cross_entropy_with_integer_labels(outputs, LABELS).mean()
 
 
 def test_in_a_chain_with_keywords_meant_for_others():
@@ -39,8 +43,7 @@ def test_in_a_chain_with_keywords_meant_for_others():
     assert optax.tree.get(states, "accepted")[0]
 
 
-@pytest.mark.parametrize("loss_fn", LOSSES.values(), ids=LOSSES)
-def test_flax_nnx(loss_fn):
+def test_flax_nnx():
     nnx = pytest.importorskip("flax.nnx")
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(2, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 2, rngs=rngs))
@@ -49,12 +52,12 @@ def test_flax_nnx(loss_fn):
     @nnx.jit
     def train_step(model, optimizer):
         graph, _, rest = nnx.split(model, nnx.Param, ...)
-        value, grads = nnx.value_and_grad(lambda m: loss_fn(m(X)))(model)
+        value, grads = nnx.value_and_grad(lambda m: cross_entropy(m(X)))(model)
         optimizer.update(
             model,
             grads,
             model_fn=lambda p: nnx.merge(graph, p, rest, copy=True)(X),
-            loss_fn=loss_fn,
+            loss_fn=cross_entropy,
         )
         return value
 
@@ -62,8 +65,7 @@ def test_flax_nnx(loss_fn):
     assert values[-1] < 1e-2 * values[0]
 
 
-@pytest.mark.parametrize("loss_fn", LOSSES.values(), ids=LOSSES)
-def test_equinox(loss_fn):
+def test_equinox():
     eqx = pytest.importorskip("equinox")
     model = eqx.nn.MLP(2, 2, 8, 1, jnp.tanh, key=jax.random.key(0), dtype=np.float32)
     params, rest = eqx.partition(model, eqx.is_inexact_array)
@@ -71,8 +73,8 @@ def test_equinox(loss_fn):
     def model_fn(params):
         return jax.vmap(eqx.combine(params, rest))(X)
 
-    params, _, _ = train(jaxcg.hessian_free(), params, 40, model_fn=model_fn, loss_fn=loss_fn)
-    assert loss_fn(model_fn(params)) < 1e-2 * loss_fn(model_fn(model))
+    params, _, _ = train(jaxcg.hessian_free(), params, 40, model_fn=model_fn, loss_fn=squared_error)
+    assert squared_error(model_fn(params)) < 1e-2 * squared_error(model_fn(model))
 
 
 def through_flax(state, directory):

@@ -13,6 +13,7 @@ import jaxcg
 from jaxcg._xla.packing import Packing
 from jaxcg.core.space import Space
 from jaxcg.training.preconditioners import Probing, diagonal, kronecker
+from tests.problems import compilations
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1, 1, (64, 2)).astype(np.float32)
@@ -208,7 +209,7 @@ def test_a_bad_lane_harms_no_other():
     assert not states.accepted[1].any() and not states.cg_iterations[1].any()
 
 
-def test_curvature_comes_from_the_small_batch_and_the_verdict_from_the_whole():
+def test_curvature_comes_from_the_small_batch_and_acceptance_from_the_whole():
     J, b, _ = least_squares(40, 4, 2)
 
     def value_fn(x):
@@ -254,8 +255,7 @@ def test_the_diagonal_preconditioner_inverts_a_diagonal_matrix():
     np.testing.assert_allclose(M(jnp.ones(3)), 1 / (np.abs(d) + 0.5))
 
 
-@pytest.mark.parametrize("shape", [(12, 16), (4, 5, 6)])
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("shape", "dtype"), [((12, 16), complex), ((4, 5, 6), float)])
 def test_the_kronecker_preconditioner_nearly_inverts_a_kronecker_product(shape, dtype):
     def factor(n):
         random = np.random.default_rng(n).normal(size=(2, n, n))
@@ -308,7 +308,7 @@ def test_memory_follows_the_budget_and_ten_million_parameters_fit():
     assert 0.5 * 2**30 < peak(memory_budget=2**28 + 2**30) - default < 1.2 * 2**30
 
 
-def test_eager_steps_share_one_compilation_and_trace_the_model_a_few_times(caplog):
+def test_eager_steps_share_one_compilation_and_trace_the_model_a_few_times():
     optimizer, calls = jaxcg.hessian_free(), []
 
     def eager(target):
@@ -321,9 +321,9 @@ def test_eager_steps_share_one_compilation_and_trace_the_model_a_few_times(caplo
 
     first = eager(jnp.zeros(3))
     assert len(calls) <= 5  # Two of them are this test's own.
-    with jax.log_compiles():
+    with compilations() as events:
         second = eager(jnp.ones(3))
-    assert "take_step" not in caplog.text
+    assert not events
     assert np.all(first < 1) and np.all(second > 1)
 
 

@@ -72,7 +72,6 @@ def lowered(count, preconditioner):
 
 
 @pytest.mark.parametrize("preconditioner", [None, "diagonal", "kronecker"])
-@pytest.mark.quick_share("diagonal")
 def test_loops_do_not_grow_with_the_leaves(preconditioner):
     def counts(text):  # Of operations that the optimiser uses and the model does not.
         names = "while", "maximum", "select", "compare", "custom_call", "xor", "abs"
@@ -112,7 +111,6 @@ def test_a_norm_over_leaves_that_stay_apart_compiles_in_proportion():
     ("axis_type", "preconditioner"),
     [(AxisType.Auto, "kronecker"), (AxisType.Explicit, "diagonal")],
 )
-@pytest.mark.quick_share("AxisType.Explicit-diagonal")
 def test_split_leaves_are_not_gathered(axis_type, preconditioner):
     mesh = jax.make_mesh((2,), ("i",), (axis_type,))
     specs = jax.tree.map(lambda _: P(), layers(2))

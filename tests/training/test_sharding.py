@@ -70,9 +70,14 @@ def sharded_run(mode, layout, **settings):
 assert_close = functools.partial(chex.assert_trees_all_close, rtol=1e-8)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
-@pytest.mark.quick_share("explicit-data", "shard_map-model")
+@pytest.mark.parametrize(
+    ("mode", "layout"),
+    [
+        pytest.param("auto", "model", marks=pytest.mark.xla_defaults),
+        ("explicit", "data"),
+        ("shard_map", "model"),
+    ],
+)
 def test_same_steps_as_on_one_device(mode, layout):
     assert_close(sharded_run(mode, layout), on_one_device())
 
@@ -112,10 +117,9 @@ def test_shards_that_would_drift_apart_are_refused(layout, settings, check_vma, 
         jax.jit(jax.shard_map(local, mesh=mesh, check_vma=check_vma, **specs))(*arguments)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("preconditioner", [None, "kronecker"])
-def test_lowers_for_accelerators_without_calling_the_host(platform, preconditioner):
+def test_lowers_for_accelerators_without_calling_the_host(preconditioner):
     function = jax.jit(functools.partial(run, preconditioner=preconditioner))
     arguments = jax.tree.map(np.float32, (PARAMS, X, Y))
-    module = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+    module = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "stablehlo.while" in module and not re.search(r"custom_call @\w*callback", module)

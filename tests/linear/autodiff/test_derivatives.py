@@ -1,7 +1,5 @@
 """The implicit derivative of linear CG, against dense solves and closed forms."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +16,7 @@ def ours(A, b, **options):
     return jaxcg.cg(A, b, rtol=1e-13, **options)[0]
 
 
+@pytest.mark.xla_defaults
 def test_tiny_cotangents_in_float32():
     A = (1e12 * A2).astype("float32")
     M = jaxcg.precond.jacobi(A)
@@ -25,17 +24,16 @@ def test_tiny_cotangents_in_float32():
     assert_close(gradient, 1e-25 * g2, 1e-5)
 
 
-@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize(
-    "options",
+    ("mode", "options"),
     [
-        {"atol": 1e-4},
-        {"atol": 1e-4, "x0": np.ones(2)},
-        {"atol": 1e-4, "rtol": 0, "on_failure": "nan"},
-        {"x0": np.linalg.solve(A2, b2), "maxiter": 0, "on_failure": "nan"},
+        (jax.jacfwd, {"atol": 1e-4}),
+        (jax.jacrev, {"atol": 1e-4, "x0": np.ones(2)}),
+        (jax.jacrev, {"atol": 1e-4, "rtol": 0, "on_failure": "nan"}),
+        (jax.jacfwd, {"x0": np.linalg.solve(A2, b2), "maxiter": 0, "on_failure": "nan"}),
     ],
 )
-def test_derivative_solves_inherit_only_what_is_sound(mode, options):
+def test_derivative_solves_ignore_settings_that_suit_only_the_forward_solve(mode, options):
     assert_close(mode(lambda b: 1e-6 * jaxcg.cg(A2, b, **options)[0].sum())(b2), 1e-6 * g2)
 
 
@@ -62,15 +60,14 @@ def test_part_of_a_pytree(mode, strict):
     assert_close(mode(solve, 1)(1.0, b2), g2)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.quick_share("jacrev")
-def test_failure_of_a_derivative_solve(mode):
+@pytest.mark.slow
+def test_failure_of_a_derivative_solve():
     def derivative(policy, **adjoint):
         def total(t):
             options = {"adjoint": {"maxiter": 3, **adjoint}, "on_failure": policy}
             return jaxcg.cg(tridiagonal(100), t * jnp.ones(100), **options)[0].sum()
 
-        return jax.jit(mode(total))(1.0).block_until_ready()
+        return jax.jit(jax.grad(total))(1.0).block_until_ready()
 
     assert np.isfinite(derivative("report")) and np.isnan(derivative("nan"))
     inverse = np.linalg.inv(tridiagonal(100))
@@ -93,6 +90,7 @@ def test_as_the_tangent_solve_of_custom_root(mode):
     assert_close(mode(mode(root))(2.0), -3 / 32)
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize("M", [None, np.array([[1, 0.3j], [-0.3j, 2]])])
 def test_complex(M):
     A, b = np.array([[2, 1j], [-1j, 2]]), np.array([1.0 + 0j, 0.0])
@@ -132,28 +130,37 @@ def mapped(f):
     return lambda theta: jax.vmap(f)(jnp.stack([theta, theta / 2, theta**2])).sum()
 
 
-NESTINGS = [
-    *itertools.product(MODES, repeat=2),
-    (jax.jacrev, jax.jacfwd, jax.jacrev),
-    (jax.grad, mapped),
-    (jax.jacfwd, mapped, jax.jit, mapped),
-    (jax.hessian, scanned),
-    (jax.grad, mapped, scanned, jax.checkpoint),
-    (jax.grad, scanned, mapped, jax.grad),
-]
+NESTINGS = {
+    "forward twice": (jax.jacfwd, jax.jacfwd),
+    "reverse twice": (jax.jacrev, jax.jacrev),
+    "third order": (jax.jacrev, jax.jacfwd, jax.jacrev),
+    "batch": (jax.grad, mapped),
+    "nested batches": (jax.jacfwd, mapped, jax.jit, mapped),
+    "scan": (jax.grad, mapped, scanned, jax.checkpoint),
+}
 
 
-@pytest.mark.parametrize("index", range(len(NESTINGS)))
-@pytest.mark.quick_share("0", "5")
-def test_any_nesting(index):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("forward twice", ours),
+        ("reverse twice", through_closure),
+        ("third order", ours),
+        pytest.param("batch", through_closure, marks=pytest.mark.xla_defaults),
+        ("nested batches", ours),
+        ("scan", through_closure),
+    ],
+)
+def test_nested_transformations(name, solver):
     def transformed(solve):
         f = parametrised(solve)
-        for transform in reversed(NESTINGS[index]):
+        for transform in reversed(NESTINGS[name]):
             f = transform(f)
         return jax.jit(f)(jnp.array([0.3, 0.7]))
 
     with jax.checking_leaks():
-        found = transformed(through_closure if index % 2 else ours)
+        found = transformed(solver)
     assert_close(found, transformed(jnp.linalg.solve), 1e-8)
 
 

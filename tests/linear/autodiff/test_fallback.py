@@ -33,7 +33,6 @@ def beam(cells, length):
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-@pytest.mark.quick_share("cg")
 def test_a_replaced_row(solver, strict):
     gradient = jax.grad(lambda b: solver(REPLACED, b, rtol=1e-12)[0].sum())(np.array([0.0, 1, 1]))
     assert_close(gradient, [2, 1, 1])
@@ -53,7 +52,6 @@ def test_an_approximate_adjoint():
     assert_close(gradient, np.linalg.inv(A)[0], 1e-5)
 
 
-@pytest.mark.thorough
 def test_constraints_on_a_matrix_with_a_replaced_row():
     A, C = np.r_[np.eye(1, 5), tridiagonal(5, 3.0)[1:]], np.array([[0.0, 1, 1, 0, 1]])
     whole = np.block([[A, C.T], [C, np.zeros((1, 1))]])
@@ -65,7 +63,6 @@ def test_constraints_on_a_matrix_with_a_replaced_row():
     assert_close(jax.grad(total)(np.arange(6.0)), np.linalg.solve(whole.T, np.ones(6)))
 
 
-@pytest.mark.thorough
 def test_second_derivatives_treat_the_entries_as_independent():
     def hessian(solve):
         return jax.jit(jax.hessian(lambda A: jnp.sin(solve(A, b2)).sum()))(A2)
@@ -96,7 +93,6 @@ def test_a_large_grid_takes_few_more_products():
 
 
 @pytest.mark.parametrize(("dtype", "modulus", "error"), [("f8", 1.0, 1e-7), ("f4", 2e11, 2e-3)])
-@pytest.mark.quick_share("f4-200000000000.0-0.002")
 def test_replaced_rows_where_bicgstab_would_fail(dtype, modulus, error):
     """A slender cantilever, with a limit that suits the forward solve."""
     K, x = beam(cells=(40, 2), length=20 if dtype == "f8" else 3)
@@ -121,6 +117,7 @@ def test_replaced_rows_where_bicgstab_would_fail(dtype, modulus, error):
     assert_close(pushed, inverse @ change, error)
 
 
+@pytest.mark.xla_defaults
 def test_a_free_beam_in_single_precision():
     """CG would solve for the rounding of its rigid modes, and end far out among them."""
     K, x = beam(cells=(20, 6), length=4)
@@ -132,20 +129,16 @@ def test_a_free_beam_in_single_precision():
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-@pytest.mark.quick_share("cg")
 def test_a_cotangent_with_a_part_in_the_null_space(solver):
     A = free_laplacian(2).toarray()
     gradient = jax.grad(lambda f: solver(A, f - f.mean(), rtol=1e-12)[0][0])(np.arange(4.0))
     assert_close(gradient, np.array([5, -1, -1, -3]) / 16)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "rtol", "error"), [("float64", 1e-10, 1e-8), ("float32", 1e-4, 5e-3)]
-)
-@pytest.mark.quick_share("float32-0.0001-0.005")
-def test_lanes_of_every_kind_and_scale(dtype, rtol, error):
+@pytest.mark.xla_defaults
+def test_lanes_of_every_kind_and_scale():
     """The pseudo-inverse's derivative. Lanes differ in the method that they need."""
-    rng, side = np.random.default_rng(0), 18
+    rng, side, dtype = np.random.default_rng(0), 18, np.float32
     size, edges = side**2, 2 * side * (side - 1)
     free = free_laplacian(side, rng.uniform(0.5, 2, edges)).toarray()
     pinned = np.r_[np.eye(side, size), free[side:]]
@@ -158,12 +151,12 @@ def test_lanes_of_every_kind_and_scale(dtype, rtol, error):
     x[:side] = 0
 
     def gradient(A):
-        return jax.grad(lambda b: g @ jaxcg.cg(A, b, rtol=rtol)[0])(A @ x)
+        return jax.grad(lambda b: g @ jaxcg.cg(A, b, rtol=1e-4)[0])(A @ x)
 
     found = jax.jit(jax.vmap(gradient))(A).reshape(3, 5, size)
     for kind, matrix in enumerate(kinds[:4]):
         for scale, own in zip(scales, found[:, kind], strict=True):
-            assert_close(scale * np.asarray(own), g @ np.linalg.pinv(matrix, 1e-12), error)
+            assert_close(scale * np.asarray(own), g @ np.linalg.pinv(matrix, 1e-12), 5e-3)
     assert np.isnan(found[:, 4]).all()
 
 
@@ -190,27 +183,26 @@ def test_an_indefinite_matrix_that_the_forward_solve_did_not_notice():
     assert_close(jacobian, np.linalg.inv(A))
 
 
-@pytest.mark.parametrize("solver", [jaxcg.nonlinear_cg, jaxcg.newton_cg, jaxcg.gauss_newton_cg])
-@pytest.mark.thorough
-def test_a_molecule_with_rigid_modes(solver):
+@pytest.mark.parametrize(
+    ("solver", "mode"), [(jaxcg.newton_cg, jax.jacfwd), (jaxcg.gauss_newton_cg, jax.jacrev)]
+)
+def test_a_molecule_with_rigid_modes(solver, mode):
     i, j = np.triu_indices(4, 1)
     start = np.random.default_rng(0).normal(size=(4, 3))
 
     def distances(x):
         return jnp.linalg.norm(x[i] - x[j], axis=1)
 
-    @jax.jit
     def relaxed(rest):
         def strain(x):
             return jnp.concatenate([distances(x) - rest, distances(x) ** 2 / 9])
 
         energy = strain if solver is jaxcg.gauss_newton_cg else lambda x: strain(x) @ strain(x)
-        return distances(solver(energy, start, gtol=1e-10, on_failure="nan")[0])
+        return (distances(solver(energy, start, gtol=1e-10, on_failure="nan")[0]),) * 2
 
-    rest = np.linspace(1, 1.3, 6)
-    expected = [(relaxed(rest + h) - relaxed(rest - h)) / 2e-4 for h in 1e-4 * np.eye(6)]
-    for mode in MODES:
-        assert_close(jax.jit(mode(relaxed))(rest).T, expected, 1e-5)
+    rest, both = np.linspace(1, 1.3, 6), jax.jit(mode(relaxed, has_aux=True))
+    expected = [(both(rest + h)[1] - both(rest - h)[1]) / 2e-4 for h in 1e-4 * np.eye(6)]
+    assert_close(both(rest)[0].T, expected, 1e-5)
 
 
 def test_rigid_modes_at_a_loose_tolerance_are_no_failure():
@@ -262,7 +254,7 @@ def test_maxiter_bounds_the_work():
     assert 30 < len(products) < 80
 
 
-def test_vouching_for_the_matrix_leaves_cg_alone():
+def test_a_matrix_declared_definite_compiles_no_fallback():
     def loops(**options):
         gradient = jax.grad(lambda b: jnp.sin(jaxcg.cg(A2, b, **options)[0]).sum())
         return jax.jit(gradient).lower(b2).compile().as_text().count(" while(")

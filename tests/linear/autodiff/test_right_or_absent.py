@@ -94,7 +94,7 @@ def test_cg_on_a_callback_with_a_replaced_row():
     assert_close(jax.jit(jax.jacrev(jax.grad(total), 1))(b, 1.0), [-2, -1, -1])
 
 
-def test_a_large_one_must_be_symmetric_lane_by_lane():
+def test_a_large_operator_that_jax_cannot_transpose_must_be_symmetric():
     b = np.eye(600)[0]
 
     def gradient(right, count, **options):
@@ -144,7 +144,10 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("cg", marks=pytest.mark.xla_defaults), "minres", "cgls", "block_cg", "newton_cg"],
+)
 def test_a_breakdown_is_nan_in_its_own_lane(name):
     def total(t, sign):
         return SOLVERS[name](t * A2, b2, adjoint={"M": sign * jnp.eye(2)})[0].sum()
@@ -181,11 +184,12 @@ def test_bicgstab_on_a_matrix_that_defeats_it():
 def test_small_rows_are_not_taken_for_a_null_space(solver):
     A, b = with_spectrum(np.linspace(0.1, 1, 12))
     gradient = jax.jit(jax.grad(lambda b, A: solver(A, b)[0].sum()))
-    for smallest in (1e-10, 1e-15, 1e-30):
+    for smallest in (1e-2, 1e-10, 1e-15, 1e-30):
         units = np.r_[smallest, smallest**0.5, np.ones(10)]
         found = gradient(A[0] * units, units[:, None] * A * units)
         expected = np.linalg.solve(A, 1 / units) / units
-        assert np.isnan(found).all() or np.allclose(found, expected, 0, 1e-3 * expected.max())
+        is_right = np.allclose(found, expected, 0, 1e-3 * expected.max())
+        assert is_right or (smallest <= 1e-10 and np.isnan(found).all())
 
 
 def test_redundant_parameters_keep_their_least_squares_derivative():
@@ -195,7 +199,7 @@ def test_redundant_parameters_keep_their_least_squares_derivative():
     assert_close(jax.jit(jax.jacrev(fit))(1.0), [0.5, 0.5, 0])
 
 
-def test_so_do_those_of_a_minimum_that_is_not_exact():
+def test_redundant_parameters_keep_their_derivative_at_an_inexact_minimum():
     """The product of two factors is the best approximation of rank two, however they share it."""
 
     def corner(target, start):
@@ -215,7 +219,7 @@ def test_so_do_those_of_a_minimum_that_is_not_exact():
         assert_close(gradient(target, start), jax.grad(exact)(target), 1e-2)
 
 
-def test_what_is_rough_by_rounding_stays():
+def test_a_derivative_that_is_inexact_by_rounding_is_returned():
     A = tridiagonal(700)
 
     def total(b):
@@ -227,7 +231,7 @@ def test_what_is_rough_by_rounding_stays():
 
 
 @pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.bicgstab, jaxcg.cgls])
-def test_what_is_rough_by_the_users_limit_stays(solver):
+def test_a_derivative_that_is_inexact_by_maxiter_is_returned(solver):
     A, b = with_spectrum(np.geomspace(0.2, 1, 30))
     found = jax.jit(jax.grad(lambda b: solver(A, b, maxiter=3)[0][0]))(b)
     assert 1e-4 < np.linalg.norm(found - np.linalg.inv(A)[0]) < np.linalg.norm(found)
@@ -289,7 +293,7 @@ def test_cgls_with_M_where_the_null_space_moves(mode):
         assert_close(jacobian(t, scale, 0.0), mode(exact)(t), 1e-8)
 
 
-def test_its_second_derivative():
+def test_the_second_derivative_of_cgls_with_M_where_the_null_space_moves():
     def second(solve):
         return jax.jacfwd(jax.grad(lambda s: solve(jnp.array([s, s]))[0]))
 

@@ -9,7 +9,7 @@ import jaxcg
 from jaxcg import Status
 from tests.problems import A2, assert_close, b2, tridiagonal, x2
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xla_defaults]
 
 
 def systems(shape, size, hard=0.05):
@@ -49,7 +49,7 @@ def test_any_batch_size(count, size, strict):
 
 
 @pytest.mark.parametrize("hard", [0.03, 0.6])
-def test_lanes_that_are_put_off_get_the_same_results(hard):
+def test_requeued_lanes_get_the_same_results(hard):
     A, b = systems((700,), 16, hard)
     b[650], A[500], A[400, 0, 0] = np.nan, -A[500], np.inf
     limits = np.where(np.arange(700) % 3, 200, 20)
@@ -102,7 +102,7 @@ def test_only_lanes_with_their_own_matrices_are_grouped():
     assert loops(0, A, b) > loops((None, 0), A[0], b) == 2  # The recurrence and its restarts.
 
 
-def test_callback_hears_only_running_lanes():
+def test_the_callback_is_called_only_for_running_lanes():
     seen = []
     jax.vmap(lambda k: jaxcg.cg(A2, b2, maxiter=k, callback=seen.append))(jnp.array([1, 0, 5]))
     jax.effects_barrier()

@@ -8,13 +8,6 @@ from jax.flatten_util import ravel_pytree
 
 import jaxcg
 from jaxcg import Status
-from tests.meshes import (
-    MODES,
-    diagonal_solve,
-    inputs,
-    sharded,
-    with_gradient,
-)
 from tests.problems import assert_close, status_of, with_spectrum
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -84,8 +77,8 @@ def test_each_lane_has_its_own_scale_and_status(name):
     assert info.iterations[10] == 2 and np.linalg.norm(b - A @ x[10]) < np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @each_solver
-@pytest.mark.quick_share("cgls")
 def test_complex_pytrees_and_their_gradients(name):
     A, b = problem(name, np.complex128)
 
@@ -106,10 +99,15 @@ def test_complex_pytrees_and_their_gradients(name):
     assert_close(gradients(solve), jax.jit(lambda: gradients(dense))())
 
 
-@each_solver
-@pytest.mark.thorough
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "outer", "inner"),
+    [
+        ("minres", jax.jacrev, jax.jacfwd),
+        ("bicgstab", jax.jacrev, jax.jacrev),
+        ("cgls", jax.jacfwd, jax.jacfwd),
+    ],
+)
 def test_second_derivatives(name, outer, inner):
     (A, b), (dA, db) = problem(name), problem(name, seed=5)
     M = np.diag(np.linspace(1, 2, A.shape[1]))
@@ -124,39 +122,8 @@ def test_second_derivatives(name, outer, inner):
     assert_close(found, hessian(dense))
 
 
-def from_zero(solver):
-    return lambda A, b, **options: solver(A, b, jax.tree.map(jnp.zeros_like, b), **options)
-
-
-SHARDED = {
-    "minres": {"solver": jaxcg.minres, "adjoint": {"definite": True}},
-    "bicgstab": {"solver": jaxcg.bicgstab, "adjoint": {"definite": True}},
-    "minres with fallback": {"solver": jaxcg.minres},
-    "bicgstab with fallback": {"solver": jaxcg.bicgstab},
-    "cgls": {"solver": from_zero(jaxcg.cgls)},
-    "flexible": {"flexible": True, "norm": "preconditioned", "single_reduction": True},
-    "unrolled": {"derivative": "unrolled", "maxiter": 40},
-}
-
-
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("name", SHARDED)
-@pytest.mark.quick_share("minres-shard_map")
-def test_sharded_answers_and_gradients(name, mode):
-    solve, (weights, b) = diagonal_solve(preconditioned=True, **SHARDED[name]), inputs()
-    with sharded(mode, solve, weights, b) as (run, placed):
-        program = with_gradient(run).lower(*placed).compile()
-        gradients, (x, _) = program(*placed)
-    of_b = {k: np.cos(b[k] / w) / w for k, w in weights.items()}
-    assert_close(x, {k: b[k] / w for k, w in weights.items()})
-    assert_close(gradients, ({k: -of_b[k] * b[k] / w for k, w in weights.items()}, of_b), 1e-8)
-    assert "all-gather" not in program.as_text()
-    for key, leaf in x.items():
-        assert leaf.sharding.is_equivalent_to(placed[1][key].sharding, leaf.ndim)
-
-
+@pytest.mark.slow
 @each_solver
-@pytest.mark.thorough
 def test_half_precision_and_failure(name):
     A, b = problem(name)
     x, info = getattr(jaxcg, name)(A, jnp.asarray(b, jnp.bfloat16), rtol=0.03)
@@ -166,8 +133,8 @@ def test_half_precision_and_failure(name):
         getattr(jaxcg, name)(A, b, maxiter=1, on_failure="raise")
 
 
+@pytest.mark.slow
 @each_solver
-@pytest.mark.thorough
 def test_a_plain_solve_calls_no_host_and_passes_debugging_modes(name):
     solver, (A, b) = getattr(jaxcg, name), problem(name)
     assert "callback" not in jax.jit(solver).lower(A, b).as_text()

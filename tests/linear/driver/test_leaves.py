@@ -78,7 +78,6 @@ def test_leaves_keep_their_dtypes_and_structure_wherever_the_user_sees_them(stri
 
 
 @pytest.mark.parametrize("kind", ["auto", "in_shardings", "explicit"])
-@pytest.mark.thorough
 def test_sharded_leaves_are_not_gathered(kind):
     weights, b = problem(9)
     mesh = jax.make_mesh(

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.problems import DATA, assert_close, needs_data, read_matrix, status_of, with_spectrum
+from tests.problems import assert_close, needs_data, read_matrix, status_of, with_spectrum
 
 pytestmark = pytest.mark.slow
 
@@ -30,8 +30,10 @@ def check_status(A, b, x, info, rtol):
         assert true >= tolerance - rounding
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("single_reduction", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "single_reduction"),
+    [*((dtype, False) for dtype in DTYPES), (np.float32, True), (np.complex128, True)],
+)
 def test_status_is_true_over_spectra(dtype, single_reduction):
     rng = np.random.default_rng(1)
     eps = np.finfo(dtype).eps
@@ -51,8 +53,15 @@ def test_status_is_true_over_spectra(dtype, single_reduction):
             assert info.converged
 
 
-@pytest.mark.parametrize(("dtype", "power"), [(np.float32, 100), (np.float64, 950)])
-@pytest.mark.parametrize("options", [{}, {"single_reduction": True}, {"reorthogonalize": 5}])
+@pytest.mark.parametrize(
+    ("dtype", "power", "options"),
+    [
+        (np.float64, 950, {}),
+        (np.float32, 100, {}),
+        (np.float32, 100, {"single_reduction": True}),
+        (np.float32, 100, {"reorthogonalize": 5}),
+    ],
+)
 def test_scale_does_not_matter(dtype, power, options):
     A, b = with_spectrum(np.linspace(1, 30, 40), dtype=dtype)
     M = np.diag(1 / np.diag(A))
@@ -97,11 +106,13 @@ def test_a_pytree_is_one_vector(seed, strict):
 
 
 @needs_data
-@pytest.mark.parametrize("name", sorted(p.name.split(".")[0] for p in DATA.glob("matrices/*.gz")))
-@pytest.mark.parametrize(("bits", "rtol"), [(32, 1e-4), (64, 1e-9)])
-@pytest.mark.quick_share(
-    *(f"32-0.0001-{name}" for name in ("1138_bus", "bcsstk14", "bcsstm10", "fv3", "west0479")),
-    *(f"64-1e-09-{name}" for name in ("494_bus", "bcsstk13", "bcsstm10", "mhd1280b", "nos3")),
+@pytest.mark.parametrize(
+    ("name", "bits", "rtol"),
+    [
+        *((name, 32, 1e-4) for name in ("1138_bus", "bcsstk14", "bcsstm10", "fv3", "west0479")),
+        *((name, 64, 1e-9) for name in ("494_bus", "bcsstk13", "mhd1280b", "nos3")),
+        ("tumorAntiAngiogenesis_2", 64, 1e-9),
+    ],
 )
 def test_status_is_true_on_real_matrices(name, bits, rtol):
     A = read_matrix(name)

@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import precond
+from tests.meshes import assert_sharded_alike, other_typed_modes
 from tests.problems import assert_close, tridiagonal
 
 pytestmark = pytest.mark.slow
@@ -59,11 +60,6 @@ def with_gradient(solve):
     return jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
 
 
-@functools.cache
-def on_one_device(solve):
-    return with_gradient(solve)(*INPUTS)
-
-
 @contextlib.contextmanager
 def placed(mode):
     mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto if mode == "auto" else AxisType.Explicit,))
@@ -71,24 +67,52 @@ def placed(mode):
         yield jax.device_put(INPUTS, tuple(NamedSharding(mesh, spec) for spec in SPECS))
 
 
-@pytest.mark.parametrize("mode", ["auto", "explicit", "shard_map"])
-@pytest.mark.parametrize("solve", SOLVERS)
-@pytest.mark.thorough
-def test_answers_and_derivatives_equal_those_of_one_device(solve, mode):
-    expected = on_one_device(solve)
+COMPILED = [
+    (projected, "shard_map"),
+    (subspace, "explicit"),
+    (recycled, "auto"),
+    (conjugate, "shard_map"),
+    (matrix_free, "explicit"),
+]
+
+
+def in_mode(solve, mode):
+    if mode == "shard_map":
+        return jax.shard_map(functools.partial(solve, axis_name="x"), out_specs=P("x"))
+    return solve
+
+
+def dense_answer(solve, w, b, rows):
+    if solve is projected:
+        multipliers = jnp.linalg.solve(rows / w @ rows.T, rows @ (b / w) - 1)
+        return (b - multipliers @ rows) / w
+    if solve in (subspace, conjugate):
+        return jnp.linalg.solve(rows * w @ rows.T, rows @ b) @ rows
+    return b / w
+
+
+@pytest.mark.parametrize(("solve", "mode"), COMPILED)
+def test_answers_and_gradients(solve, mode):
+    expected = with_gradient(functools.partial(dense_answer, solve))(*INPUTS)
     with placed(mode) as inputs:
-        if mode == "shard_map":
-            solve = jax.shard_map(functools.partial(solve, axis_name="x"), out_specs=P("x"))
-        program = with_gradient(solve).lower(*inputs).compile()
+        program = with_gradient(in_mode(solve, mode)).lower(*inputs).compile()
         found = program(*inputs)
     assert_close(found, expected)
-    assert found[1].sharding.is_equivalent_to(inputs[1].sharding, 1)
+    assert_sharded_alike(found[1], inputs[1])
     assert "all-gather" not in program.as_text()
 
 
-@pytest.mark.parametrize("mode", ["auto", "explicit"])
-@pytest.mark.parametrize("name", ["jacobi", "block_jacobi", "fsai", "amg"])
-@pytest.mark.quick_share("jacobi-auto", "block_jacobi-explicit", "fsai-auto", "amg-explicit")
+@pytest.mark.parametrize(("solve", "mode"), other_typed_modes(SOLVERS, COMPILED))
+def test_the_types_of_answers_and_gradients(solve, mode):
+    with placed(mode) as inputs:
+        found = with_gradient(in_mode(solve, mode)).eval_shape(*inputs)
+    assert_sharded_alike(found, (inputs, inputs[1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [("jacobi", "auto"), ("block_jacobi", "explicit"), ("fsai", "explicit"), ("amg", "explicit")],
+)
 def test_preconditioners_of_matrices_take_sharded_vectors(name, mode):
     if name == "amg":
         pytest.importorskip("pyamg")
@@ -102,7 +126,6 @@ def test_preconditioners_of_matrices_take_sharded_vectors(name, mode):
 
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map"])
-@pytest.mark.thorough
 def test_sparse_constraints_on_sharded_vectors(mode):
     local = mode == "shard_map"
     C = scipy.sparse.csr_array(np.ones((1, N // 4 if local else N)))

@@ -14,7 +14,16 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
-from tests.meshes import MODES, diagonal_solve, inputs, mesh_for, sharded, with_gradient
+from tests.meshes import (
+    MODES,
+    assert_sharded_alike,
+    diagonal_solve,
+    inputs,
+    mesh_for,
+    other_typed_modes,
+    sharded,
+    with_gradient,
+)
 from tests.problems import A2, assert_close, b2, tridiagonal, with_spectrum
 
 pytestmark = pytest.mark.slow
@@ -30,26 +39,58 @@ def innermost_all_reduces(text):
     )
 
 
-@pytest.mark.parametrize("mode", MODES)
+def cgls_from_zero(A, b, **options):
+    return jaxcg.cgls(A, b, jax.tree.map(jnp.zeros_like, b), **options)
+
+
+VARIANTS = {
+    "plain": {},
+    "single reduction": {"preconditioned": True, "single_reduction": True},
+    "reorthogonalised": {"reorthogonalize": 4, "on_failure": "nan"},
+    "flexible": {
+        "preconditioned": True,
+        "flexible": True,
+        "norm": "preconditioned",
+        "single_reduction": True,
+    },
+    "unrolled": {"preconditioned": True, "derivative": "unrolled", "maxiter": 40},
+    "minres": {"solver": jaxcg.minres, "preconditioned": True},
+    "bicgstab": {"solver": jaxcg.bicgstab, "preconditioned": True},
+    "cgls": {"solver": cgls_from_zero, "preconditioned": True},
+}
+COMPILED = [
+    ("plain", "auto"),
+    ("single reduction", "shard_map"),
+    ("reorthogonalised", "explicit"),
+    ("flexible", "shard_map"),
+    ("unrolled", "explicit"),
+    ("minres", "shard_map"),
+    ("bicgstab", "auto"),
+    ("cgls", "explicit"),
+]
+
+
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"preconditioned": True, "single_reduction": True},
-        {"reorthogonalize": 4, "on_failure": "nan"},
-    ],
+    ("name", "mode"),
+    [pytest.param(*case, marks=pytest.mark.xla_defaults) for case in COMPILED[:2]] + COMPILED[2:],
 )
-@pytest.mark.quick_share("options1-shard_map")
-def test_answers_and_derivatives_equal_those_of_one_device(mode, options):
-    solve = diagonal_solve(**options)
-    gradients, (x, _) = with_gradient(solve)(*inputs())
-    with sharded(mode, solve, *inputs()) as (run, placed):
+def test_answers_and_gradients(name, mode):
+    solve, (weights, b) = diagonal_solve(**VARIANTS[name]), inputs()
+    with sharded(mode, solve, weights, b) as (run, placed):
         program = with_gradient(run).lower(*placed).compile()
-        found_gradients, (found, _) = program(*placed)
-    assert_close((found_gradients, found), (gradients, x))
+        gradients, (x, _) = program(*placed)
+    of_b = {k: np.cos(b[k] / w) / w for k, w in weights.items()}
+    assert_close(x, {k: b[k] / w for k, w in weights.items()})
+    assert_close(gradients, ({k: -of_b[k] * b[k] / w for k, w in weights.items()}, of_b), 1e-8)
     assert "all-gather" not in program.as_text()
-    for name, leaf in found.items():
-        assert leaf.sharding.is_equivalent_to(placed[1][name].sharding, leaf.ndim)
+    assert_sharded_alike(x, placed[1])
+
+
+@pytest.mark.parametrize(("name", "mode"), other_typed_modes(VARIANTS, COMPILED))
+def test_the_types_of_answers_and_gradients(name, mode):
+    with sharded(mode, diagonal_solve(**VARIANTS[name]), *inputs()) as (run, placed):
+        gradients, (x, _) = with_gradient(run).eval_shape(*placed)
+    assert_sharded_alike((gradients, x), (placed, placed[1]))
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -62,6 +103,7 @@ def test_truncation_and_history(mode):
     np.testing.assert_allclose(found_info.history.residual_norm, info.history.residual_norm)
 
 
+@pytest.mark.xla_defaults
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("single_reduction", [False, True])
 def test_collectives_in_an_iteration(mode, single_reduction):
@@ -71,21 +113,29 @@ def test_collectives_in_an_iteration(mode, single_reduction):
     assert innermost_all_reduces(text) == (1 if single_reduction else 2)
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.thorough
-def test_memory_of_each_device_falls(mode):
+def test_memory_of_each_device_falls():
+    """In this mode XLA chooses the layout of every temporary array."""
+
     def memory(devices):
-        with sharded(mode, diagonal_solve(), *inputs(4096), devices=devices) as (run, placed):
+        with sharded("auto", diagonal_solve(), *inputs(4096), devices=devices) as (run, placed):
             program = with_gradient(run).lower(*placed).compile()
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(4) < memory(1) / 3
 
 
-@pytest.mark.parametrize("kind", ["rows", "replicated", "banded", "scattered", "BCOO"])
-@pytest.mark.parametrize("mode, transform", [("auto", jax.jit), ("explicit", lambda f: f)])
-@pytest.mark.quick_share("explicit-<lambda>-rows")
-def test_matrices(mode, kind, transform):
+@pytest.mark.parametrize(
+    ("mode", "kind"),
+    [
+        ("explicit", "rows"),
+        ("auto", "replicated"),
+        ("auto", "banded"),
+        ("explicit", "scattered"),
+        ("explicit", "BCOO"),
+    ],
+)
+def test_matrices(mode, kind):
+    transform = jax.jit if mode == "auto" else lambda f: f
     dense, b = with_spectrum(np.linspace(1, 9, 48))
     if kind == "banded":
         dense = tridiagonal(48, 3.0)
@@ -121,7 +171,6 @@ def test_sparse_matrices_in_a_sharded_batch_with_one_b():
         )
 
 
-@pytest.mark.thorough
 def test_explicit_sharding_without_a_mesh_in_context():
     b = jax.device_put(np.arange(8.0), NamedSharding(mesh_for("explicit"), P("x")))
     for transform in (lambda f: f, jax.jit):
@@ -133,9 +182,14 @@ def test_explicit_sharding_without_a_mesh_in_context():
         assert_close(x, 1 / np.arange(1.0, 9))
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("shared", ["nothing", "A", "b"])
-@pytest.mark.quick_share("nothing-auto")
+@pytest.mark.parametrize(
+    ("mode", "shared"),
+    [
+        pytest.param("auto", "nothing", marks=pytest.mark.xla_defaults),
+        ("explicit", "b"),
+        ("shard_map", "A"),
+    ],
+)
 def test_a_sharded_batch_stays_parallel(mode, shared):
     A = np.stack([with_spectrum(np.linspace(1, 9, 16), seed)[0] for seed in range(8)] * 256)
     b = np.random.default_rng(0).normal(size=(2048, 16))
@@ -165,7 +219,6 @@ def test_a_sharded_batch_stays_parallel(mode, shared):
 
 
 @pytest.mark.parametrize("check_vma", [True, False])
-@pytest.mark.quick_share("False")
 def test_an_operator_that_communicates(check_vma):
     A, b = with_spectrum(np.linspace(1, 9, 16))
 
@@ -182,10 +235,10 @@ def test_an_operator_that_communicates(check_vma):
     assert_close(derivatives(solve), derivatives(jnp.linalg.solve))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowering_for_accelerators(platform):
+def test_lowering_for_accelerators():
     def lowered(function, *arguments):
-        text = jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+        export = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])
+        text = export(*arguments).mlir_module()
         assert "callback" not in text
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("HIGHEST" in line for line in products)

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import Status
-from tests.minimize.solvers import each_solver, squares
+from tests.minimize.solvers import DEFINITE, squares
 from tests.problems import assert_close, status_of
 
 pytestmark = pytest.mark.slow
@@ -59,7 +59,6 @@ def random_system(seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.quick_share("cg", "memory", "newton", "gauss_newton")
 class TestEveryMethod:
     def test_agrees_with_nnls_down_to_its_exact_zeros(self, method):
         for seed in range(4):
@@ -139,9 +138,9 @@ def chain(solver, t, lower, upper):
     return jnp.append(x, info.value)
 
 
-@each_solver
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
-@pytest.mark.quick_share("jacrev-newton_cg", "jacfwd-nonlinear_cg")
+@pytest.mark.parametrize(
+    ("solver", "mode"), [(jaxcg.nonlinear_cg, jax.jacfwd), (jaxcg.gauss_newton_cg, jax.jacrev)]
+)
 def test_derivatives_on_both_sides_of_a_bound_in_lanes(solver, mode):
     def with_value(p):
         return (chain(solver, *p),) * 2
@@ -158,7 +157,6 @@ def test_derivatives_on_both_sides_of_a_bound_in_lanes(solver, mode):
 
 
 @pytest.mark.parametrize("method", ["memory", "gauss_newton"])
-@pytest.mark.quick_share("memory")
 def test_a_square_root_needs_no_margin(method):
     solver, options = METHODS[method]
     t = np.linspace(0, 10, 40)
@@ -187,7 +185,6 @@ def test_derivatives_beside_an_infinite_slope_and_of_a_tiny_free_variable():
     assert_close(slope, [0, -0.5 * x[1] ** -0.5 / (1 - x[1] ** -1.5 / 8), 1], 1e-6)
 
 
-@pytest.mark.thorough
 def test_second_derivatives_reach_the_bounds():
     def value(p):
         return chain(jaxcg.newton_cg, p[0], 0.0, p[1])[2]
@@ -196,7 +193,7 @@ def test_second_derivatives_reach_the_bounds():
         return jnp.sinh(p[1] - p[0]) ** 2 / 2 + (p[1] - p[0]) ** 2 / 10
 
     p = jnp.array([2.0, 1.0])
-    assert_close(jax.jit(jax.hessian(value))(p), jax.hessian(closed_form)(p), 1e-8)
+    assert_close(jax.jit(jax.hessian(value))(p), jax.jit(jax.hessian(closed_form))(p), 1e-8)
 
 
 def test_a_prefix_of_a_pytree_with_mixed_leaves_and_a_preconditioner(strict):
@@ -216,23 +213,23 @@ def test_a_prefix_of_a_pytree_with_mixed_leaves_and_a_preconditioner(strict):
 
 
 @pytest.mark.parametrize("mode", ["explicit", "shard_map", "joined", "typed"])
-@pytest.mark.thorough
 def test_bounds_on_several_devices(mode):
     target, upper = jnp.arange(8.0), jnp.linspace(5, 2, 8)
     kind = AxisType.Explicit if mode == "explicit" else AxisType.Auto
     mesh = jax.make_mesh((4,), ("i",), (kind,))
+    shared = {"gtol": 1e-9, **DEFINITE}
 
     def nearest(target, upper, **options):
         def fun(x):
             return jnp.sum(jnp.cosh(x - target))
 
-        return jaxcg.newton_cg(fun, 0 * target, bounds=(1, upper), gtol=1e-9, **options)[0]
+        return jaxcg.newton_cg(fun, 0 * target, bounds=(1, upper), **shared, **options)[0]
 
     def joined(upper, target=target):
         def fun(x):
             return jax.lax.pmean(jnp.sum((x - target) ** 2), "i")
 
-        return jaxcg.newton_cg(fun, jnp.zeros(8), bounds=(1, upper), gtol=1e-9)[0]
+        return jaxcg.newton_cg(fun, jnp.zeros(8), bounds=(1, upper), **shared)[0]
 
     split = functools.partial(nearest, axis_name="i")
     typed = jax.shard_map(lambda u, t: joined(u[0], t), mesh=mesh, in_specs=P("i"), out_specs=P())

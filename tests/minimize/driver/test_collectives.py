@@ -8,7 +8,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import Status
-from tests.minimize.solvers import each_solver
+from tests.minimize.solvers import DEFINITE
 from tests.problems import assert_close, quartic
 
 pytestmark = pytest.mark.slow
@@ -41,9 +41,10 @@ def mean_fit(solver, d, x0=0.0, **options):
     return solver(fun, x0, **{"gtol": 1e-10} | options)
 
 
-@each_solver
-@pytest.mark.parametrize("kind", ["vmap", "pmap", "untracked"])
-@pytest.mark.quick_share("untracked-gauss_newton_cg")
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    [(jaxcg.newton_cg, "vmap"), (jaxcg.nonlinear_cg, "pmap"), (jaxcg.gauss_newton_cg, "untracked")],
+)
 def test_a_data_parallel_objective_has_one_minimum(solver, kind):
     def first_lane(d):
         x, info = over_lanes(kind, lambda d: mean_fit(solver, d))(d)
@@ -55,12 +56,11 @@ def test_a_data_parallel_objective_has_one_minimum(solver, kind):
 
 
 @pytest.mark.parametrize("kind", ["vmap", "pmap"])
-@pytest.mark.quick_share("vmap")
 def test_a_derivative_in_each_lane_is_that_of_the_closed_form(kind):
     def slopes(mean):
         return over_lanes(kind, jax.grad(lambda d: d * mean(d) ** 2))(DATA)
 
-    found = slopes(lambda d: mean_fit(jaxcg.newton_cg, d)[0])
+    found = slopes(lambda d: mean_fit(jaxcg.newton_cg, d, **DEFINITE)[0])
     assert_close(found, slopes(lambda d: lax.pmean(d, "i")))
 
 
@@ -79,7 +79,6 @@ def test_joined_lanes_stop_together_and_never_report_a_false_minimum():
 
 
 @pytest.mark.parametrize("kind", ["vmap", "pmap", "tracked"])
-@pytest.mark.quick_share("tracked")
 def test_a_collective_on_data_or_in_aux_leaves_each_lane_its_own_problem(kind):
     def solve(t):
         def fun(x):

@@ -39,13 +39,16 @@ def test_a_small_objective_is_minimised():
     assert info.converged and x == 0  # A number keeps its meaning.
 
 
-@each_solver
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "dtype, bounded",
+    ("solver", "dtype", "bounded"),
     [
-        ("float64", False),
-        pytest.param("float32", False, marks=pytest.mark.slow),
-        pytest.param("float64", True, marks=pytest.mark.slow),
+        (jaxcg.nonlinear_cg, "float32", False),
+        (jaxcg.nonlinear_cg, "float64", True),
+        (jaxcg.newton_cg, "float32", False),
+        (jaxcg.newton_cg, "float64", True),
+        (jaxcg.gauss_newton_cg, "float32", False),
+        (jaxcg.gauss_newton_cg, "float64", True),
     ],
 )
 def test_units_change_neither_answer_nor_status_nor_derivative(solver, dtype, bounded):
@@ -76,9 +79,16 @@ def test_units_change_neither_answer_nor_status_nor_derivative(solver, dtype, bo
     assert_close(slopes, np.tile((answers[2] - answers[0]) / 2e-3, (24, 1)), 1e-2)
 
 
-@each_solver
-def test_the_derivative_of_a_badly_scaled_minimum(solver):
-    def minimum(t, gtol):
+@pytest.mark.parametrize(
+    ("solver", "mode", "gtol"),
+    [
+        (jaxcg.nonlinear_cg, jax.jacfwd, None),
+        (jaxcg.newton_cg, jax.jacrev, 1.0),
+        (jaxcg.gauss_newton_cg, jax.jacfwd, 1.0),
+    ],
+)
+def test_the_derivative_of_a_badly_scaled_minimum(solver, mode, gtol):
+    def minimum(t):
         def residual(x):
             u, v = x[0] / 1e6, x[1] * 1e6
             return jnp.stack([u - t, v - t, u - v])
@@ -87,8 +97,7 @@ def test_the_derivative_of_a_badly_scaled_minimum(solver):
         start = jnp.zeros(2) if gtol is None else jnp.array([2e6, 2e-6])
         return solver(squares(solver, residual), start, gtol=gtol)[0] * jnp.array([1e-6, 1e6])
 
-    assert_close(jax.jacfwd(minimum)(2.0, None), [1, 1])
-    assert_close(jax.jacrev(minimum)(2.0, 1.0), [1, 1])
+    assert_close(mode(minimum)(2.0), [1, 1])
 
 
 @pytest.mark.slow
@@ -136,6 +145,7 @@ def test_float32_fits_with_large_offsets_say_what_they_have_reached():
     start = np.array([0.01, -39.98, 39960], "f")
     _, info = jaxcg.gauss_newton_cg(lambda p: jnp.polyval(p, years) - y, start, maxiter=200)
     assert not info.converged or info.value < 1e-3
+    assert info.value <= np.sum((np.polyval(start, years) - y) ** 2) / 2
 
 
 @pytest.mark.slow
@@ -150,7 +160,7 @@ def test_a_fit_of_exact_data_may_start_from_its_answer(solver):
 
 @for_objectives
 @each_dtype
-def test_what_is_a_minimum_without_a_strict_one(solver, dtype):
+def test_degenerate_minima_converge_and_non_minima_do_not(solver, dtype):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 2)).astype(dtype)
     X -= X.mean(axis=0)
@@ -319,6 +329,7 @@ def test_a_narrow_valley_is_not_taken_for_a_minimum(solver):
         for start in fit.starts:
             b, info = solver(fun, start, (unit,), maxiter=1500)
             assert fit.digits(b) > 3 or not info.converged
+            assert info.value < 1e-3 * fun(start, unit)  # It has at least reached the valley.
 
 
 @each_solver

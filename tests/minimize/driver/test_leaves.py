@@ -49,7 +49,6 @@ def test_the_loop_adds_no_operation_for_a_further_leaf(solver):
 
 
 @each_solver
-@pytest.mark.quick_share("newton_cg")
 def test_the_users_functions_and_results_keep_the_structure(solver):
     shapes = {"a": (2, 3), "b": (), "c": (0,), "d": (4,), "e": (1, 1), "f": (2,)}
     t = {k: np.full(s, 2, "float32" if k in "ef" else "float64") for k, s in shapes.items()}
@@ -83,7 +82,6 @@ def test_the_users_functions_and_results_keep_the_structure(solver):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.thorough
 def test_sharded_leaves_are_not_gathered(kind):
     mesh = jax.make_mesh((4,), ("x",), (kind,))
     specs = [P("x"), P(), P("x"), P(), P()]

@@ -217,8 +217,8 @@ def test_a_float_in_args_may_be_a_static_argument(solver):
     assert info.converged and np.linalg.norm(x, 3) == pytest.approx(2)
 
 
+@pytest.mark.slow
 @each_solver
-@pytest.mark.quick_share("nonlinear_cg", "gauss_newton_cg")
 def test_export_with_a_symbolic_size(solver):
     def total(t):
         x = solver(squares(solver, lambda x: x**3 + x - t), jnp.zeros_like(t), gtol=1e-10)[0]
@@ -229,20 +229,25 @@ def test_export_with_a_symbolic_size(solver):
     assert_close(program.call(np.array([2.0, 10.0])), (np.array([1 / 4, 1 / 13]), np.array([1, 2])))
 
 
+@pytest.mark.slow
 @each_solver
-@pytest.mark.quick_share("newton_cg")
 def test_checks_for_nan_flag_only_a_broken_solve(solver):
-    def slope(t, on_failure="nan"):
-        return jax.value_and_grad(lambda t: nearest(solver, t, on_failure=on_failure)[0])(t)
+    def solve(t):
+        return nearest(solver, t, on_failure="nan")[0]
 
-    checked = jax.jit(checkify.checkify(slope, checkify.float_checks))
-    error, found = checked(2.0)
+    checked = jax.jit(checkify.checkify(solve, checkify.float_checks))
+    error, x = checked(2.0)
+    assert error.get() is None and x == pytest.approx(2)
+    assert "nan" in checked(np.nan)[0].get()
+
+
+@pytest.mark.slow
+def test_checks_for_nan_do_not_flag_a_healthy_derivative():
+    slope = jax.value_and_grad(lambda t: nearest(jaxcg.newton_cg, t, on_failure="nan")[0])
+    error, found = jax.jit(checkify.checkify(slope, checkify.float_checks))(2.0)
     assert error.get() is None and found == pytest.approx((2, 1))
     with jax.debug_nans(True):
         assert slope(2.0) == pytest.approx((2, 1))
-
-    broken = checkify.checkify(lambda t: nearest(solver, t), checkify.nan_checks)
-    assert "nan" in broken(np.nan)[0].get()
 
 
 def test_debug_nans_passes_a_history_and_stops_at_a_broken_solve():

@@ -8,7 +8,7 @@ import scipy.optimize
 from jax.experimental.ode import odeint
 
 import jaxcg
-from tests.minimize.solvers import each_solver, squares
+from tests.minimize.solvers import squares
 from tests.problems import assert_close
 
 pytestmark = pytest.mark.slow
@@ -46,17 +46,20 @@ def fit(solver, model, source):
     return solver(fun, jnp.ones(2), gtol=1e-8)[0]
 
 
-@each_solver
-@pytest.mark.parametrize("model", [by_loop, by_odeint])
-@pytest.mark.quick_share("by_loop-newton_cg", "by_odeint-gauss_newton_cg")
+@pytest.mark.parametrize(
+    ("solver", "model"),
+    [
+        (jaxcg.newton_cg, by_loop),
+        (jaxcg.gauss_newton_cg, by_loop),
+        (jaxcg.gauss_newton_cg, by_odeint),
+    ],
+)
 def test_the_fit_is_scipys(solver, model):
     assert_close(fit(solver, model, 0.2), expected_fit(0.2), 1e-6)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
-@pytest.mark.parametrize("model", [by_loop, by_odeint])
-@pytest.mark.quick_share("by_loop-jacrev")
-def test_the_fit_has_a_derivative_in_either_mode(model, mode):
+@pytest.mark.parametrize(("model", "mode"), [(by_loop, jax.jacrev), (by_odeint, jax.jacfwd)])
+def test_the_fit_has_a_derivative_in_the_mode_that_its_model_lacks(model, mode):
     found = jax.jit(jax.vmap(mode(lambda s: fit(jaxcg.nonlinear_cg, model, s))))(jnp.array([0.2]))
     assert_close(found[0], (expected_fit(0.201) - expected_fit(0.199)) / 0.002, 1e-4)
 

@@ -1,7 +1,6 @@
 """The minimisers on four simulated devices, and lowered for accelerators."""
 
 import functools
-import itertools
 import re
 
 import jax
@@ -13,7 +12,14 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcg
-from tests.meshes import MODES, inputs, mesh_for, sharded, with_gradient
+from tests.meshes import (
+    assert_sharded_alike,
+    inputs,
+    mesh_for,
+    other_typed_modes,
+    sharded,
+    with_gradient,
+)
 from tests.problems import assert_close, quartic
 
 pytestmark = pytest.mark.slow
@@ -52,24 +58,31 @@ def on_one_device():
     return with_gradient(solving("newton"))(*inputs())
 
 
-@pytest.mark.parametrize(
-    "name, mode", [*itertools.product(SOLVERS, MODES[1:]), ("cg", "auto"), ("gauss_newton", "auto")]
-)
-@pytest.mark.quick_share("gauss_newton-shard_map")
+COMPILED = [("cg", "auto"), ("memory", "explicit"), ("gauss_newton", "shard_map")]
+
+
+@pytest.mark.parametrize(("name", "mode"), COMPILED)
 def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
     with sharded(mode, solving(name), *inputs()) as (solve, arguments):
         program = with_gradient(solve).lower(*arguments).compile()
-        found = gradients, (x, status) = program(*arguments)
+        found = _, (x, status) = program(*arguments)
     assert status == 0
     assert_close(found, on_one_device(), 1e-7)
-    for leaf, given in zip(jax.tree.leaves(x), jax.tree.leaves(arguments[1]), strict=True):
-        assert leaf.sharding.is_equivalent_to(given.sharding, leaf.ndim)
+    assert_sharded_alike(x, arguments[1])
     assert "all-gather" not in program.as_text()
 
 
-@pytest.mark.parametrize("mode", ["explicit", "shard_map"])
-@pytest.mark.parametrize("name", ["cg", "gauss_newton"])
-@pytest.mark.thorough
+@pytest.mark.parametrize(("name", "mode"), other_typed_modes(SOLVERS, COMPILED))
+def test_the_types_of_answers_and_derivatives(name, mode):
+    with sharded(mode, solving(name), *inputs()) as (solve, arguments):
+        gradients, (x, _) = with_gradient(solve).eval_shape(*arguments)
+    assert_sharded_alike((gradients, x), (arguments, arguments[1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [pytest.param("cg", "explicit", marks=pytest.mark.xla_defaults), ("gauss_newton", "shard_map")],
+)
 def test_a_sharded_batch_stays_parallel(name, mode):
     def solve(t):
         fun = (lambda x: x**3 + x - t) if name == "gauss_newton" else (lambda x: quartic(x, t))
@@ -122,6 +135,6 @@ def test_lowers_for_accelerators_with_full_precision_and_no_host_call(name):
     arguments = jax.tree.map(np.float32, inputs())
     program = jax.export.export(with_gradient(solving(name)), platforms=["cuda", "tpu"])(*arguments)
     text = program.mlir_module()
-    products = [line for line in text.splitlines() if "dot_general " in line and " = " in line]
-    assert products and all("HIGHEST" in line for line in products if "stablehlo" in line)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in text

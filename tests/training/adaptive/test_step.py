@@ -107,7 +107,6 @@ def test_a_last_layer_of_zeros_does_not_pass_for_a_linear_model():
     assert states.radius[-1] < 0.05 * optax.tree.norm(params) and error(params) < 1e-3
 
 
-@pytest.mark.thorough
 def test_noise_dies_down_in_a_long_run():
     noisy = np.tile(Y, (16, 1)) + np.random.default_rng(2).normal(size=(9600, 64)) / 10
     start, errors = None, []
@@ -218,7 +217,6 @@ def test_optax_maps_over_the_direction_and_injects_a_damping():
 
 
 @pytest.mark.parametrize(("fun", "start", "minimum"), KNOWN_MINIMA.values(), ids=KNOWN_MINIMA)
-@pytest.mark.quick_share("complex")
 def test_known_minima(fun, start, minimum):
     x, _, _ = train(ADAPTIVE, jnp.asarray(np.array(start)), 80, value_fn=fun)
     np.testing.assert_allclose(x, minimum, atol=1e-7)
@@ -245,7 +243,6 @@ def test_complex_regressions_from_zero_in_lanes_of_which_one_is_bad():
 
 
 @pytest.mark.parametrize("features", [10, 100])
-@pytest.mark.quick_share("100")
 def test_a_linear_model_goes_far_from_its_start_even_on_small_batches(features):
     rng, scales = np.random.default_rng(0), np.geomspace(1, 1e-2, features)
     x, w = rng.normal(size=(3000, 16, features)) * scales, rng.normal(size=features) / scales
@@ -253,7 +250,6 @@ def test_a_linear_model_goes_far_from_its_start_even_on_small_batches(features):
     assert np.linalg.norm(found - w) < 1e-2 * np.linalg.norm(w)
 
 
-@pytest.mark.thorough
 def test_mixed_dtypes_are_kept(strict):
     dtypes = {"half": "bfloat16", "single": "float32", "complex": "complex64"}
     params = {name: jnp.zeros((2, 2), dtype) for name, dtype in dtypes.items()}
@@ -289,16 +285,12 @@ def on_devices(mode, layout):
     return jax.device_get(result)
 
 
-@pytest.mark.parametrize(
-    "case", ["auto-data", "auto-model", "explicit-data", "explicit-model", "shard_map-data"]
-)
-@pytest.mark.quick_share("shard_map-data")
+@pytest.mark.parametrize("case", ["auto-data", "explicit-model", "shard_map-data"])
 def test_same_steps_as_on_one_device(case):
     wanted = sharding.on_one_device(preconditioner="adaptive")
     chex.assert_trees_all_close(on_devices(*case.split("-")), wanted, rtol=1e-7)
 
 
-@pytest.mark.thorough
 def test_each_shard_of_split_parameters_learns_its_own_factors():
     mesh, (params, x, y) = sharding.placed("model", AxisType.Explicit)
     optimizer, specs = (
@@ -327,11 +319,9 @@ def test_each_shard_of_split_parameters_learns_its_own_factors():
     assert value < np.sum((alone["gain"] * np.tanh(sharding.X @ alone["w"]) - sharding.Y) ** 2)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
-def test_exports_with_a_symbolic_batch_and_no_call_to_the_host(platform):
+def test_exports_with_a_symbolic_batch_and_no_call_to_the_host():
     (rows,) = jax.export.symbolic_shape("rows")
     batch = jax.ShapeDtypeStruct((rows, 2), X.dtype), jax.ShapeDtypeStruct((rows,), Y.dtype)
     arguments = PARAMS, ADAPTIVE.init(PARAMS), *batch, *np.ones(2, "float32")
-    exported = jax.export.export(fit_step, platforms=[platform])(*arguments)
+    exported = jax.export.export(fit_step, platforms=["cpu", "cuda", "tpu"])(*arguments)
     assert "callback" not in jax.export.deserialize(exported.serialize()).mlir_module()

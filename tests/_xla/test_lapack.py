@@ -20,7 +20,7 @@ from tests.problems import A2, ROOT, assert_close
     ],
 )
 def test_a_sharded_batch_with_a_device_for_each_core(arguments):
-    command = [sys.executable, "-m", "tests.core.batches_on_every_core", *arguments.split()]
+    command = [sys.executable, "-m", "tests._xla.batches_on_every_core", *arguments.split()]
     subprocess.run(command, cwd=ROOT, check=True, timeout=600)
 
 
