@@ -15,19 +15,18 @@ import functools
 import itertools
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import no_effects
 from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh
 
 from jaxcg._jax.callbacks import complaint, raise_unless_zero, warn_unless_zero
+from jaxcg._jax.primitives import Lowering, Primitive, zero_tangents
 from jaxcg.core.sharding import is_tracked, varying_axes
 from jaxcg.core.status import Status
 
@@ -43,7 +42,7 @@ def warn_or_raise(what: str, status: Array, fatal: bool, split: frozenset[Hashab
     Args:
         split: The `shard_map` axes along which shards took part in one solve.
     """
-    return _sound.bind(status, alarm=_Alarm(what, fatal, split))
+    return _alarm(status, alarm=_Alarm(what, fatal, split))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,30 +124,19 @@ def _call_host(function: Callable[..., None], *arguments: Array) -> Array:
     return jax.pure_callback(call, jax.ShapeDtypeStruct((), np.int32), *arguments)
 
 
-_sound = Primitive("jaxcg_alarm")
-_sound.def_abstract_eval(lambda status, alarm: status)
-
-
-@_sound.def_impl
-def _evaluate(status: Array, *, alarm: _Alarm) -> Array:
+def _evaluate(status: Array, *, alarm: _Alarm) -> list[Array]:
     alarm.on_host(_count(status))
-    return status
+    return [status]
 
 
-def _lower(context: Any, operand: Any, *, alarm: _Alarm) -> Sequence[Any]:
-    devices = context.module_context.axis_context
-    if isinstance(devices, mlir.SPMDAxisContext):
-        mesh = jax.sharding.get_abstract_mesh()
-    else:
-        meshes = jax.sharding.get_abstract_mesh(), context.avals_in[0].sharding.mesh
-        size = getattr(devices, "num_devices", 1)
-        mesh = next((m for m in meshes if m.size == size), AbstractMesh((size,), ("devices",)))
+def _lower(lowering: Lowering, *, alarm: _Alarm) -> Any:
+    mesh = lowering.whole_mesh
 
     def act(counts: Array) -> Array:
         if mesh.size == 1:
             return alarm.on_one_device(counts)
         if mesh.are_all_axes_manual:
-            return alarm.on_shards(counts, mesh.axis_names, Site(context.module_context.module))
+            return alarm.on_shards(counts, mesh.axis_names, Site(lowering.module))
         if mesh.manual_axes:
             raise ValueError(
                 f"{alarm.what} cannot warn or raise inside a shard_map over only some axes of "
@@ -160,17 +148,18 @@ def _lower(context: Any, operand: Any, *, alarm: _Alarm) -> Sequence[Any]:
                 counts
             )
 
-    lower = mlir.lower_fun(lambda status: status + act(_count(status)), multiple_results=False)
-    return lower(context, operand)
+    return lowering.emit(lambda status: [status + act(_count(status))])
 
 
-def _batch(operands: Sequence[Array], dims: Sequence[Any], *, alarm: _Alarm) -> Any:
-    return _sound.bind(*operands, alarm=alarm), dims[0]
-
-
-mlir.register_lowering(_sound, _lower, cacheable=False)
-batching.primitive_batchers[_sound] = _batch
-ad.defjvp(_sound, None)
+_alarm: Primitive = Primitive(
+    "alarm",
+    types=lambda status, alarm: ([status], no_effects),
+    evaluate=_evaluate,
+    lower=_lower,
+    batch=lambda axis, operands, dims, alarm: (_alarm(*operands, alarm=alarm), dims),
+    jvp=lambda operands, _, alarm: (_alarm(*operands, alarm=alarm), zero_tangents(operands)),
+    cacheable=False,
+)
 
 
 _BRANCHES = ("stablehlo.case", "stablehlo.if")

@@ -18,9 +18,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, no_effects
 
+from jaxcg._jax.primitives import Primitive
 from jaxcg.core.records import record, static
 
 
@@ -61,6 +61,18 @@ class Staged:
     @property
     def output_types(self) -> Any:
         return self.output.unflatten(self.program.value.out_avals)
+
+    @property
+    def input_types(self) -> list[Any]:
+        """The types of the constants, followed by those of the arguments' leaves."""
+        return self.program.value.in_avals
+
+    @property
+    def argument_types(self) -> list[Any]:
+        return self.input_types[len(self.constants) :]
+
+    def with_constants(self, constants: tuple[Any, ...]) -> "Staged":
+        return dataclasses.replace(self, constants=constants)
 
 
 def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
@@ -131,15 +143,16 @@ def _structure(jaxpr: Jaxpr) -> Hashable:
 
 _Sources = list[tuple[np.ndarray, np.ndarray]]  # Arrays, each with its copy.
 
-_probe = Primitive("jaxcg_probe")
-_probe.def_impl(lambda: np.False_)
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
+_probe = Primitive(
+    "probe",
+    types=lambda: ([jax.core.ShapedArray((), np.dtype(bool))], no_effects),
+    evaluate=lambda: [np.False_],
+)
 
 
 def evaluates_eagerly() -> bool:
     """Whether operations on constants run at once, as under a bare `grad` or `vmap`."""
-    return not isinstance(_probe.bind(), jax.core.Tracer)
+    return not isinstance(_probe()[0], jax.core.Tracer)
 
 
 def snapshot(x: Any) -> Any:

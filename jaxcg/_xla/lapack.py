@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from jaxcg._jax.primitives import Lowering, Primitive, enter_vmap
 from jaxcg.core.sharding import axes_of, vary
 
 # A bound on n^3 times the matrices in a piece. jaxlib hands on 200,000 operations or more, and
@@ -110,7 +110,7 @@ def _in_pieces(function: Function, *matrices: Array) -> Sequence[Array]:
     if jax.__version_info__ >= (0, 12):
         return _all_at_once(*matrices, function=function)
     axes = axes_of(matrices)
-    return _lapack.bind(*(vary(x, axes) for x in matrices), function=function)
+    return _lapack(*(vary(x, axes) for x in matrices), function=function)
 
 
 def _all_at_once(*matrices: Array, function: Function) -> tuple[Array, ...]:
@@ -126,15 +126,15 @@ def _piece_by_piece(*stacks: Array, function: Function, piece: int) -> tuple[Arr
     return tuple(lax.collapse(x, 0, 2) for x in results)
 
 
-def _lower_on_cpu(context: Any, *operands: Any, function: Function) -> Any:
-    shapes = [x.shape for x in context.avals_in]
+def _lower_on_cpu(lowering: Lowering, *, function: Function) -> Any:
+    shapes = [x.shape for x in lowering.types]
     batch, count = shapes[0][:-2], math.prod(shapes[0][:-2])
     known = all(isinstance(n, int) and n for shape in shapes for n in shape)
     piece = max(_PIECE // max(max(shape[-2:]) for shape in shapes) ** 3, 1) if known else 0
     if not known or count <= piece:
-        return mlir.lower_fun(_all_at_once)(context, *operands, function=function)
+        return lowering.emit(_all_at_once, function=function)
 
-    mesh = _mesh_to_share_over(context)
+    mesh = _mesh_to_share_over(lowering)
     run: Function = functools.partial(_piece_by_piece, function=function, piece=piece)
     if mesh is not None:
         shares = PartitionSpec(mesh.axis_names)
@@ -146,30 +146,27 @@ def _lower_on_cpu(context: Any, *operands: Any, function: Function) -> Any:
         results = run(*(jnp.pad(x, ((0, padding), (0, 0), (0, 0)), "edge") for x in stacks))
         return [x[:count].reshape(*batch, *x.shape[1:]) for x in results]
 
-    # Without their layouts, under which JAX would refuse to reshape the batch or to loop over it.
-    with jax.sharding.use_abstract_mesh(mesh or jax.sharding.get_abstract_mesh()):
-        plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-        return mlir.lower_fun(on_batch)(context.replace(avals_in=plain), *operands)
+    # JAX would refuse to reshape a sharded batch or to loop over it, so the types hide that.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in lowering.types]
+    return lowering.emit(on_batch, plain, mesh)
 
 
-def _mesh_to_share_over(context: Any) -> AbstractMesh | None:
+def _mesh_to_share_over(lowering: Lowering) -> AbstractMesh | None:
     """All the devices, unless there is only one or the program is already that of a shard."""
-    devices = context.module_context.axis_context
-    size = getattr(devices, "num_devices", 1)
-    if isinstance(devices, mlir.SPMDAxisContext) or size == 1:
+    mesh = lowering.whole_mesh
+    if lowering.in_shard_map or mesh.size == 1:
         return None
-    meshes = jax.sharding.get_abstract_mesh(), context.avals_in[0].sharding.mesh
-    mesh = next((m for m in meshes if m.size == size), AbstractMesh((size,), ("devices",)))
     return AbstractMesh(mesh.axis_sizes, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def _abstract(*types: Any, function: Function) -> Any:
-    return jax.make_jaxpr(functools.partial(_all_at_once, function=function))(*types).out_avals
+def _types(*types: Any, function: Function) -> Any:
+    traced = jax.make_jaxpr(functools.partial(_all_at_once, function=function))(*types)
+    return traced.out_avals, traced.effects
 
 
 @functools.partial(jax.jit, static_argnames="function")
 def _compiled(*matrices: Array, function: Function) -> Any:
-    return _lapack.bind(*matrices, function=function)
+    return _lapack(*matrices, function=function)
 
 
 def _evaluate(*matrices: Array, function: Function) -> Any:
@@ -180,11 +177,8 @@ def _evaluate(*matrices: Array, function: Function) -> Any:
 def _batch(axis: Any, matrices: Sequence[Array], dims: Sequence[Any], *, function: Function) -> Any:
     mapped = any(dim is not None for dim in dims)
     if mapped:
-        matrices = [
-            batching.bdim_at_front(x, dim, axis.size, axis.explicit_mesh_axis)
-            for x, dim in zip(matrices, dims, strict=True)
-        ]
-    results = _lapack.bind(*matrices, function=function)
+        matrices, _ = enter_vmap(axis, matrices, dims, broadcast=len(matrices))
+    results = _lapack(*matrices, function=function)
     return results, [0 if mapped else None] * len(results)
 
 
@@ -194,11 +188,12 @@ def _jvp(matrices: Sequence[Array], tangents: Sequence[Any], *, function: Functi
     return jax.jvp(whole, tuple(matrices), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-_lapack = Primitive("jaxcg_lapack")
-_lapack.multiple_results = True
-_lapack.def_impl(_evaluate)
-_lapack.def_abstract_eval(_abstract)
-mlir.register_lowering(_lapack, mlir.lower_fun(_all_at_once))
-mlir.register_lowering(_lapack, _lower_on_cpu, platform="cpu")
-batching.fancy_primitive_batchers[_lapack] = _batch
-ad.primitive_jvps[_lapack] = _jvp
+_lapack = Primitive(
+    "lapack",
+    types=_types,
+    evaluate=_evaluate,
+    lower=lambda lowering, function: lowering.emit(_all_at_once, function=function),
+    lower_on_cpu=_lower_on_cpu,
+    batch=_batch,
+    jvp=_jvp,
+)

@@ -15,6 +15,15 @@ def is_complex(v: Vector) -> bool:
     return any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in jax.tree.leaves(v))
 
 
+def is_inexact(x: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))
+
+
+def inexact_leaves(values: Any) -> list[Any]:
+    """The leaves that can have a derivative."""
+    return [x for x in jax.tree.leaves(values) if is_inexact(x)]
+
+
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The dtype in which a leaf is accumulated: float32 for half precision."""
     return np.dtype(np.float32 if jnp.finfo(dtype).bits < 32 else dtype)

@@ -37,6 +37,10 @@ def vary(x: Array, axes: frozenset[Hashable]) -> Array:
     return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
 
 
+def mean_over(axes: tuple[Hashable, ...], v: T) -> T:
+    return lax.pmean(v, axes) if axes else v
+
+
 def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 

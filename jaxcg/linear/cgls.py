@@ -193,7 +193,7 @@ class _Function:
 
     def staged(self, x: Vector, b: Vector) -> tuple[Rectangular, Vector]:
         product, real = self.product, scalar_dtype(x)
-        traced_on = product.program.value.in_avals[len(product.constants) :]
+        traced_on = product.argument_types
         if traced_on != [jax.typeof(leaf) for leaf in jax.tree.leaves(x)]:
             product = stage(self.function, x)
         separate = axes_of(x) - set(self.space.axes)

@@ -1,41 +1,47 @@
-"""The derivative of a minimiser, shared by all of them.
+"""The derivative of a minimum, shared by all minimisers.
 
-Where the gradient g(x, t) is zero, H dx = -(dg/dt) dt, with the full Hessian H. The rule
-belongs to a primitive that passes on what the loop found: a `custom_jvp` would be dropped
-where JAX splits a `scan`. It binds the primitive again for x, and so holds to any order.
+At a minimum the gradient g(x, t) is zero, where t stands for all that the objective closes over.
+Differentiating that equation gives H dx = -(dg/dt) dt, with the full Hessian H. The rule is
+attached to what the loop found, so the loop itself is never differentiated.
 
-With bounds that is the equation of the free variables, and the others move with their bounds.
+With bounds the equation holds for the free variables, and the others move with their bounds.
 """
 
 import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from jaxcg._jax.devices import given_name
-from jaxcg._jax.jaxprs import has_custom_vjp, inexact_leaves, is_inexact, may_lack_a_mode
+from jaxcg._jax.jaxprs import MISSING_RULE, has_custom_vjp, may_lack_a_mode
 from jaxcg._jax.loops import cond_any_lane
-from jaxcg._jax.one_mode import in_both_modes
+from jaxcg._jax.primitives import (
+    Attachment,
+    Tangents,
+    attach_tangent,
+    nonzero_tangents,
+    partial_in,
+    partial_jvp,
+    zero_tangents,
+)
 from jaxcg._jax.staging import Staged, stage
-from jaxcg._jax.transposition import MISSING_RULE
 from jaxcg.core import tree
-from jaxcg.core.dtypes import cast
+from jaxcg.core.dtypes import cast, inexact_leaves, is_inexact
 from jaxcg.core.records import Vector, record, static
+from jaxcg.core.sharding import mean_over
 from jaxcg.core.space import Space
 from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.driver.solver import Solver
 from jaxcg.minimize.bounds.box import ActiveSet, Box, Face
-from jaxcg.minimize.driver.collectives import Axes, mean_over
+from jaxcg.minimize.driver.collectives import Axes
 from jaxcg.minimize.driver.objective import Objective
 from jaxcg.minimize.driver.rescaling import equilibrate, in_units, is_singular_but_solvable
+from jaxcg.operators.missing_modes import in_both_modes
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
 
@@ -99,12 +105,7 @@ def _equilibrated(
     return cond_any_lane(changed, unless_needless, even) if keep_norm else even
 
 
-class _Operands(NamedTuple):
-    """In the order of the primitive's flat arguments. The first three are its results."""
-
-    x: Vector
-    value: Array
-    aux: Any
+class _Data(NamedTuple):
     objective: Objective
     box: Box | None
     solve: HessianSolve
@@ -114,117 +115,44 @@ def with_derivative(
     objective: Objective, box: Box | None, solve: HessianSolve, x: Vector, value: Array, aux: Any
 ) -> tuple[Vector, Array, Any]:
     """x, value and aux, as functions of the bounds and of what the objective closes over."""
-    leaves, structure = jax.tree.flatten(_Operands(x, value, aux, objective, box, solve))
-    results = _minimum.bind(*leaves, layout=_Layout(structure))
-    return jax.tree.unflatten(jax.tree.structure((x, value, aux)), results)
+    return attach_tangent((x, value, aux), _Data(objective, box, solve), _tangents)
 
 
-class _Level(NamedTuple):
-    """One `vmap`. The operands that it maps have its axis in front."""
+def _tangents(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:
+    (x_indices, _, aux_indices), indices = attached.indices
+    found = zero_tangents(leaves[: attached.result_count])
+    if not (dt := nonzero_tangents(leaves, tangents, (indices.objective, indices.box))):
+        return found
 
-    axes: tuple[int | None, ...]
-    size: int
-    name: Hashable
-    spmd_name: Any
+    def derivative(function: Callable[..., Any], change: Tangents) -> Any:
+        def in_all_lanes(call: _Call, leaves: Sequence[Any]) -> Any:
+            return attached.in_each_lane(functools.partial(function, call), leaves)
 
+        return _forward_mode(in_all_lanes, leaves, change, indices.objective.function)
 
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    structure: Any = dataclasses.field(repr=False)
-    levels: tuple[_Level, ...] = ()  # The innermost first.
-
-    @property
-    def places(self) -> Any:
-        """`_Operands` whose leaves are their places among the flat arguments."""
-        return self.structure.unflatten(range(self.structure.num_leaves))
-
-    @property
-    def result_count(self) -> int:
-        return len(jax.tree.leaves(self.places[:3]))
-
-    def in_each_lane(self, function: Callable[..., Any], leaves: Sequence[Any], *more: Any) -> Any:
-        """`function(operands, *more)`, where `more` and the result have the axis of every level."""
-
-        def lane(leaves: Any, more: Any) -> Any:
-            return function(self.structure.unflatten(leaves), *more)
-
-        mapped: Callable[..., Any] = lane
-        for axes, size, name, spmd_name in self.levels:
-            mapped = jax.vmap(mapped, (axes, 0), 0, name, size, spmd_name)
-        return mapped(tuple(leaves), more)
-
-    def like_result(self, place: int, lanes: Array) -> Array:
-        """Drops the axes along which this result is the same in all lanes."""
-        same = tuple(i for i, level in enumerate(self.levels[::-1]) if level.axes[place] is None)
-        return jnp.mean(lanes, same) if same else lanes
-
-
-_minimum = Primitive("jaxcg_minimum")
-_minimum.multiple_results = True
-
-
-def _results(*leaves: Any, layout: _Layout) -> list[Any]:
-    return list(leaves[: layout.result_count])
-
-
-def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, layout: _Layout) -> Any:
-    """Notes one more `vmap`, so that the primitive survives to be differentiated."""
-    name = given_name(axis.name)
-    if name is None and all(dim is None for dim in dims):
-        return _minimum.bind(*leaves, layout=layout), [None] * layout.result_count
-    axes = tuple(None if dim is None else 0 for dim in dims)
-    leaves = [
-        x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in zip(leaves, dims, strict=True)
-    ]
-    level = _Level(axes=axes, size=axis.size, name=name, spmd_name=axis.spmd_name)
-    layout = dataclasses.replace(layout, levels=(*layout.levels, level))
-    return _minimum.bind(*leaves, layout=layout), axes[: layout.result_count]
-
-
-def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, layout: _Layout) -> Any:
-    places = layout.places
-    results = _minimum.bind(*leaves, layout=layout)
-    leaves = [*results, *leaves[len(results) :]]
-    found: list[Any] = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
-    dt = {
-        i: cast(tangents[i], jax.typeof(leaves[i]).dtype)  # Either may be a Python number.
-        for i in jax.tree.leaves((places.objective, places.box))
-        if not isinstance(tangents[i], ad.Zero) and is_inexact(leaves[i])
-    }
-    if not dt:
-        return results, found
-
-    def derivative(function: Callable[..., Any], moving: dict[int, Array]) -> Any:
-        # `vmap` goes inside: JAX cannot batch the tangent of a `custom_vjp`.
-        def moved(call: _Call, new: dict[int, Array]) -> Any:
-            in_lane = functools.partial(function, call=call)
-            return layout.in_each_lane(in_lane, [new.get(i, x) for i, x in enumerate(leaves)])
-
-        at = {i: jnp.asarray(leaves[i]) for i in moving}
-        return _tangent(moved, at, moving, places.objective.function)
-
-    def solve(p: _Operands, dg: Vector, dvalue: Array, dheld: Vector) -> tuple[Vector, Array]:
+    def solve(minimum: Any, p: _Data, dg: Vector, dvalue: Array, dheld: Vector) -> Any:
+        x, value, _ = minimum
         factor = jnp.where(p.solve.spoiled, jnp.nan, 1.0)
-        dx = p.solve(p.objective, p.x, dg)
+        dx = p.solve(p.objective, x, dg)
         dx = tree.scale(-factor, dx if dheld is None else tree.subtract(dx, dheld))
-        return dx, tree.scale(factor, cast(dvalue, p.value.dtype))
+        return dx, tree.scale(factor, cast(dvalue, value.dtype))
 
     # The value is stationary in the free variables, so its derivative needs no solve.
-    bounds_move = any(i in dt for i in jax.tree.leaves(places.box))
+    bounds_move = any(i in dt for i in jax.tree.leaves(indices.box))
     changes = derivative(functools.partial(_conditions, bounds_move), dt)
-    dx_and_dvalue = jax.tree.leaves(layout.in_each_lane(solve, leaves, *changes))
-    found[: len(dx_and_dvalue)] = map(layout.like_result, range(len(results)), dx_and_dvalue)
+    for i, lanes in enumerate(jax.tree.leaves(attached.in_each_lane(solve, leaves, *changes))):
+        found[i] = attached.as_tangent(i, lanes)
 
-    if wanted := [i for i in jax.tree.leaves(places.aux) if is_inexact(leaves[i])]:
-        dx = {i: found[i] for i in jax.tree.leaves(places.x)}
-        for i, daux in zip(wanted, derivative(_inexact_aux, dt | dx), strict=True):
-            found[i] = layout.like_result(i, daux)
-    return results, found
+    if wanted := [i for i in jax.tree.leaves(aux_indices) if is_inexact(leaves[i])]:
+        dx = {i: found[i] for i in jax.tree.leaves(x_indices)}
+        for i, lanes in zip(wanted, derivative(_inexact_aux, dt | dx), strict=True):
+            found[i] = attached.as_tangent(i, lanes)
+    return found
 
 
-def _conditions(bounds_move: bool, p: _Operands, call: _Call) -> tuple[Vector, Array, Vector]:
+def _conditions(bounds_move: bool, call: _Call, minimum: Any, p: _Data) -> Any:
     """The gradient and the value while the free variables stand still, and x if any of it moves."""
-    x = p.x
+    x = minimum[0]
     if bounds_move and p.solve.active and p.box:
         x = p.solve.active.follow(p.box, x)
     # In reverse mode an infinite row of the gradient would spoil all, though nothing uses it.
@@ -235,29 +163,25 @@ def _conditions(bounds_move: bool, p: _Operands, call: _Call) -> tuple[Vector, A
     return gradient, value, x if bounds_move else None
 
 
-def _inexact_aux(p: _Operands, call: _Call) -> list[Array]:
-    return call(lambda objective, x: inexact_leaves(objective.function(x)[1]), p.objective, p.x)
+def _inexact_aux(call: _Call, minimum: Any, p: _Data) -> list[Array]:
+    x = minimum[0]
+    return call(lambda objective, x: inexact_leaves(objective.function(x)[1]), p.objective, x)
 
 
-def _tangent(function: Callable[[_Call, Any], Any], at: Any, change: Any, objective: Staged) -> Any:
-    """Forward mode, also where the objective holds a `custom_vjp`, whose rule is transposed."""
+def _forward_mode(
+    function: Callable[[_Call, Any], Any], leaves: Any, change: Tangents, objective: Staged
+) -> Any:
+    """The tangent of `function(call, leaves)`. The rule of a `custom_vjp` is transposed for it."""
+    plain, point = partial_in(functools.partial(function, operator.call), leaves, change)
 
-    def by_transposition(at: Any, change: Any) -> Any:
-        results, pull_back = jax.vjp(functools.partial(function, operator.call), at)
+    def by_transposition(point: Any, change: Any) -> Any:
+        results, pull_back = jax.vjp(plain, point)
         return jax.linear_transpose(pull_back, results)((change,))[0]
 
-    program = objective.program.value
     call: _Call = operator.call
-    if has_custom_vjp(program):
+    if has_custom_vjp(objective):
         with contextlib.suppress(*MISSING_RULE):
-            return stage(by_transposition, at, change)(at, change)
+            return stage(by_transposition, point, change)(point, change)
         # A rule that is not linear leaves reverse mode only.
-        call = in_both_modes if may_lack_a_mode(program) else call
-    return jax.jvp(functools.partial(function, call), (at,), (change,))[1]
-
-
-_minimum.def_impl(_results)
-_minimum.def_abstract_eval(_results)
-mlir.register_lowering(_minimum, lambda context, *x, layout: _results(*x, layout=layout))
-batching.fancy_primitive_batchers[_minimum] = _batch
-ad.primitive_jvps[_minimum] = _jvp
+        call = in_both_modes if may_lack_a_mode(objective) else call
+    return partial_jvp(functools.partial(function, call), leaves, change)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._jax.transposition import MISSING_RULE, by_rule, can_run, transposed
+from jaxcg._jax.jaxprs import MISSING_RULE, can_run
 from jaxcg.core import tree
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of
 from jaxcg.core.space import Space
+from jaxcg.operators.adjoint import conjugated, transposed, transposed_by_rule
 from jaxcg.operators.products import Product
 
 
@@ -47,7 +48,7 @@ def linearize_gradient(
     """What `gradient(x)` returns, and the Hessian's product."""
     # Reverse mode, as the Hessian is symmetric and a `custom_vjp` has no forward mode.
     result, pull_back, outputs = jax.vjp(gradient, x, has_aux=True)
-    return result, outputs, lambda v: tree.conj(pull_back(tree.conj(v))[0])
+    return result, outputs, conjugated(lambda v: pull_back(v)[0])
 
 
 def value_and_gradient(fun: Callable[[Vector], Array], x: Vector) -> tuple[Array, Vector]:
@@ -112,8 +113,9 @@ def jacobian(
         outputs, pull_back, aux = jax.vjp(fun, x, has_aux=True)
         forward = transposed(given := lambda u: pull_back(u)[0], outputs, x)
         # A rule that clips is not linear, and CG needs a linear one.
-        backward = by_rule(forward, x) if can_run(by_rule(forward, x), outputs) else given
-    return outputs, forward, lambda u: tree.conj(backward(tree.conj(u))), aux
+        linear = transposed_by_rule(forward, x)
+        backward = linear if can_run(linear, outputs) else given
+    return outputs, forward, conjugated(backward), aux
 
 
 def gauss_newton(

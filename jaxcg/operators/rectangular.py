@@ -12,12 +12,12 @@ from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 
 from jaxcg._jax.staging import Staged, stage
-from jaxcg._jax.transposition import transposed
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, common_dtype
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import on_mesh_of, varying_axes
 from jaxcg.frontend import checks
+from jaxcg.operators.adjoint import adjoint_of
 from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
 from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, with_free_sharding
 
@@ -62,8 +62,8 @@ class Rectangular:
 def stage_function(product: Product, x: Vector, b: Vector) -> Rectangular:
     """From vectors typed as `x` to vectors typed as `b`, with the adjoint that JAX supplies."""
     staged = stage(lambda v: conform(product(v), b), x)
-    transpose = transposed(lambda v: staged(v), x, b)
-    return Rectangular(staged, stage(lambda u: conform(tree.conj(transpose(tree.conj(u))), x), b))
+    adjoint = adjoint_of(lambda v: staged(v), x, b)
+    return Rectangular(staged, stage(lambda u: conform(adjoint(u), x), b))
 
 
 def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:

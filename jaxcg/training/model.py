@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jax.experimental import checkify
 
-from jaxcg._jax.jaxprs import holds, operations
+from jaxcg._jax.jaxprs import collectives, named_axes, without_checks
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, is_complex, scalar_dtype, widen
@@ -63,13 +62,6 @@ def stage_losses(
         value_fn = scalar(value_fn, "value_fn")
         judge = _stage_loss(value_fn, params)
     return Losses(judge=judge, model_fn=model_fn, loss_fn=loss_fn, value_fn=value_fn)
-
-
-def without_checks(function: Staged, like: Any) -> Staged:
-    """`checkify` cannot reach into a step, so a user's checks see the parameters, no trial."""
-    if not function.program.value.effects or not holds(function.program.value, "check"):
-        return function
-    return stage(lambda x: checkify.checkify(function)(x)[1], like)
 
 
 def is_masked(params: Any) -> bool:
@@ -119,21 +111,13 @@ def _check_shards_are_tracked() -> None:
 
 def _check_lanes_are_apart(loss: Staged, params: Vector) -> None:
     """A `vmap` does not track whether its lanes hold copies of one model or parts of it."""
-    lanes = {axis for axis in _named_axes(loss.program.value) if not is_tracked(axis)}
-    if not lanes:
-        return
-    tangent = jax.make_jaxpr(jax.linearize(loss, params)[1])(params)
-    for operation in operations(tangent):
-        if operation.primitive.name != "axis_index" and (axes := lanes & _named_axes(operation)):
-            raise ValueError(
-                f"The loss joins the lanes of the vmap over {sorted(axes, key=str)}, where its "
-                "derivatives would leave out the other lanes. Put the vmap inside the loss, or "
-                "call hessian_free in shard_map with check_vma=True."
-            )
-
-
-def _named_axes(program: Any) -> set[Hashable]:
-    return {effect.name for effect in program.effects if hasattr(effect, "name")}
+    lanes = {axis for axis in named_axes(loss) if not is_tracked(axis)}
+    if lanes and (axes := lanes & set(collectives(stage(jax.linearize(loss, params)[1], params)))):
+        raise ValueError(
+            f"The loss joins the lanes of the vmap over {sorted(axes, key=str)}, where its "
+            "derivatives would leave out the other lanes. Put the vmap inside the loss, or "
+            "call hessian_free in shard_map with check_vma=True."
+        )
 
 
 def _scalar_valued(

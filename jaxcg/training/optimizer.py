@@ -12,6 +12,7 @@ from jax.tree_util import keystr
 from jax.typing import ArrayLike
 
 from jaxcg._jax.devices import call_with_layouts
+from jaxcg._jax.jaxprs import without_checks
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, cast_like, scalar_dtype, widen
 from jaxcg.core.records import Vector
@@ -19,7 +20,7 @@ from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.operators.products import as_product, stage_product
 from jaxcg.training.adaptive.step import as_adaptive_state, take_adaptive_step, unlearned
-from jaxcg.training.model import is_masked, quadratic_model, stage_losses, without_checks
+from jaxcg.training.model import is_masked, quadratic_model, stage_losses
 from jaxcg.training.newton_step import Settings, StepInputs, take_step
 from jaxcg.training.optax_compat import (
     InjectedState,

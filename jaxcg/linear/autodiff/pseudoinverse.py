@@ -24,25 +24,25 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad
 
+from jaxcg._jax.primitives import Levels, Tangents, partial_jvp, zero_tangents
 from jaxcg.core import scaling, tree
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
-from jaxcg.linear.autodiff.missing_modes import (
-    has_both_modes,
-    underived_side,
-    with_rule_from_other_side,
-)
 from jaxcg.linear.autodiff.rule import (
-    Levels,
     implicit_solve,
-    noting_failure,
     over_lanes,
     solve_primitive,
+    with_failure_flag,
 )
 from jaxcg.linear.batching.plan import Plan, Task
 from jaxcg.linear.cgls_recurrence import CglsSolver
 from jaxcg.linear.driver.solver import Solver
+from jaxcg.operators.missing_modes import (
+    has_both_modes,
+    side_without_derivative,
+    with_rule_from_other_side,
+)
 from jaxcg.operators.probes import Balanced, noise_like
 from jaxcg.operators.products import stage_product
 from jaxcg.operators.rectangular import Rectangular
@@ -54,7 +54,7 @@ def least_squares_solve(
     """`forward(A, b)`, differentiated by solves with `derivative`."""
     leaves, structure = jax.tree.flatten(Task(b, A, None, forward, derivative))
     plan = Plan.of(structure, leaves, _outline)
-    return plan.results.unflatten(_least_squares.bind(*leaves, plan=plan, levels=()))
+    return plan.results.unflatten(_least_squares(*leaves, plan=plan, levels=()))
 
 
 @functools.partial(jax.jit, static_argnames="layouts_known")
@@ -187,7 +187,7 @@ class _Batch(NamedTuple):
     leaves: Sequence[Any]
     plan: Plan
     levels: Levels
-    underived: str | None = None  # From `underived_side`.
+    underived: str | None = None  # From `side_without_derivative`.
 
     def map(self, rule: Callable[..., Any], *vectors: Vector) -> Any:
         """`rule(lane, *vectors)` in each lane."""
@@ -198,42 +198,38 @@ class _Batch(NamedTuple):
         return over_lanes(in_lane, self.plan, self.levels, self.leaves, *vectors)
 
     def change(
-        self, rule: Callable[..., Any], tangents: dict[int, Any], v: Vector, dv: Vector = None
+        self, rule: Callable[..., Any], tangents: Tangents, v: Vector, dv: Vector = None
     ) -> Any:
-        """The tangent of `map`. Outside the `vmap`, as that of a `custom_vjp` cannot be batched."""
-
-        def mapped(varied: dict[int, Any], v: Vector = v) -> Any:
-            leaves = [varied.get(index, leaf) for index, leaf in enumerate(self.leaves)]
-            return self._replace(leaves=leaves).map(with_rules, v)
+        """The tangent of `map(rule, v)`, for these tangents of the operands and of v."""
 
         def with_rules(lane: _Lane, v: Vector) -> Any:
             if self.underived is not None:
                 lane.stack = with_rule_from_other_side(lane.stack, self.underived)
             return rule(lane, v)
 
-        point = {index: jnp.asarray(self.leaves[index]) for index in tangents}
-        if dv is None:
-            return jax.jvp(mapped, (point,), (tangents,))[1]
-        return jax.jvp(mapped, (point, v), (tangents, dv))[1]
+        def mapped(inputs: list[Any]) -> Any:
+            return self._replace(leaves=inputs[:-1]).map(with_rules, inputs[-1])
+
+        of_v = {} if dv is None else {len(self.leaves): dv}
+        return partial_jvp(mapped, [*self.leaves, v], tangents | of_v)
 
     def shift(self, v: Vector, power: Array) -> Vector:
         return self.map(lambda _, *pair: scaling.shift(*pair), v, power)
 
 
 def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: Levels) -> Any:
-    results = _least_squares.bind(*leaves, plan=plan, levels=levels)
-    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    results = _least_squares(*leaves, plan=plan, levels=levels)
     x, batch = plan.results.unflatten(results)[0], _Batch(leaves, plan, levels)
     places = _Lane(plan.task(range(len(leaves))))
 
-    def moving(*parts: Any) -> dict[int, Any]:
+    def moving(*parts: Any) -> Tangents:
         indices = jax.tree.leaves(parts)
         return {i: tangents[i] for i in indices if not isinstance(tangents[i], ad.Zero)}
 
     A, db, by_b, by_damp, by_M = places.stack, None, None, None, None
     if moving(A):  # A derivative in b alone does not depend on the forward solve.
-        batch = _Batch(*noting_failure(leaves, plan, levels, results))
-    batch = batch._replace(underived=underived_side(A, moving(A)))
+        batch = _Batch(*with_failure_flag(leaves, plan, levels, results))
+    batch = batch._replace(underived=side_without_derivative(A, moving(A)))
     if moving(places.b):
         db = jax.tree.map(lambda index: ad.instantiate_zeros(tangents[index]), places.b)
     if db is not None and places.is_plain_ridge:
@@ -254,10 +250,10 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, levels: 
             w = _tangent_within_null_space(batch, x, in_both)
     by_rest = _general_tangent(batch, places, x, db, in_A, moving(places.forward.x0), w)
     dx = jax.tree.leaves(_total(by_b, by_damp, by_M, by_rest))
-    return results, dx + zeros[len(dx) :]
+    return results, dx + zero_tangents(results[len(dx) :])
 
 
-def _tangent_within_null_space(batch: _Batch, x: Vector, tangents: dict[int, Any]) -> Vector:
+def _tangent_within_null_space(batch: _Batch, x: Vector, tangents: Tangents) -> Vector:
     """The term of w that M has a part in."""
 
     def multipliers(lane: _Lane, x: Vector) -> Vector:
@@ -270,7 +266,7 @@ def _tangent_within_null_space(batch: _Batch, x: Vector, tangents: dict[int, Any
     return batch.map(_Lane.null_part, w)
 
 
-def _tangent_by_weighted_residual(batch: _Batch, x: Vector, tangents: dict[int, Any]) -> Vector:
+def _tangent_by_weighted_residual(batch: _Batch, x: Vector, tangents: Tangents) -> Vector:
     """For the adjoint, whose residual r is weighted by M: K^+ d(A M) r."""
     r, power = batch.map(_Lane.residual, x)
 
@@ -288,8 +284,8 @@ def _general_tangent(
     places: _Lane,
     x: Vector,
     db: Vector,
-    in_A: dict[int, Any],
-    in_x0: dict[int, Any],
+    in_A: Tangents,
+    in_x0: Tangents,
     w: Vector,
 ) -> Vector:
     """`w` is a term of w that is known already, or None."""
@@ -338,4 +334,4 @@ def _transpose(cotangents: Sequence[Any], *leaves: Any, plan: Plan, levels: Leve
     return [solved.get(i) if ad.is_undefined_primal(x) else None for i, x in enumerate(leaves)]
 
 
-_least_squares = solve_primitive("jaxcg_least_squares", _jvp, _transpose)
+_least_squares = solve_primitive("least_squares", _jvp, _transpose)

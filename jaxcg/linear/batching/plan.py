@@ -112,8 +112,6 @@ class Plan:
     results: Any = dataclasses.field(compare=False, repr=False)
     program: Any = dataclasses.field(compare=False, repr=False)
     outline: Any = dataclasses.field(compare=False, repr=False)
-    # JAX lowers and differentiates later, when the user's `jax.enable_x64` block may have ended.
-    x64: bool = dataclasses.field(default_factory=lambda: jax.enable_x64.value)
 
     @classmethod
     def of(cls, structure: Any, leaves: Sequence[Any], outline: Any = _outline) -> "Plan":

@@ -19,17 +19,16 @@ from jax import Array, lax
 
 from jaxcg._jax.devices import map_shares
 from jaxcg._jax.loops import while_loop
+from jaxcg._jax.primitives import Levels, VmapLevel
 from jaxcg._xla.lanes_last import run_lanes_last
 from jaxcg._xla.one_kernel import as_one_kernel, can_be_one_kernel
 from jaxcg.core.dtypes import cast
 from jaxcg.core.sharding import on_common_mesh
 from jaxcg.linear.batching.plan import Plan
-from jaxcg.linear.batching.schedule import Level, Schedule, group_size, is_small, puts_off, width
+from jaxcg.linear.batching.schedule import Schedule, group_size, is_small, puts_off, width
 
 
-def run_batch(
-    plan: Plan, leaves: list[Array], levels: tuple[Level, ...], schedule: Schedule
-) -> Any:
+def run_batch(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:
     """The results of a solve under these levels of `vmap`, the outermost first."""
     if not levels:
         alone = functools.partial(plan.run, layouts_known=schedule.layouts_known)
@@ -61,7 +60,7 @@ def run_batch(
     return _run_queue(plan, run_lanes, leaves, level, size)
 
 
-def _run_in_turn(plan: Plan, leaves: list[Array], level: Level) -> Any:
+def _run_in_turn(plan: Plan, leaves: list[Array], level: VmapLevel) -> Any:
     """Small solves one after another, all in one kernel."""
 
     def run_all(leaves: list[Array]) -> Any:
@@ -73,7 +72,7 @@ def _run_in_turn(plan: Plan, leaves: list[Array], level: Level) -> Any:
     return as_one_kernel(run_all, leaves)
 
 
-def _run_side_by_side(plan: Plan, leaves: list[Array], level: Level, size: int) -> Any:
+def _run_side_by_side(plan: Plan, leaves: list[Array], level: VmapLevel, size: int) -> Any:
     """Solves with short vectors, `size` at a time and with the lanes last."""
     as_lane = functools.partial(plan.run_as_lane, layouts_known=True, short_rows=False)
 
@@ -94,9 +93,7 @@ def _run_side_by_side(plan: Plan, leaves: list[Array], level: Level, size: int) 
     return _run_in_order(run_lanes, leaves, level, size)
 
 
-def _run_on_each_device(
-    plan: Plan, leaves: list[Array], levels: tuple[Level, ...], schedule: Schedule
-) -> Any:
+def _run_on_each_device(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:
     """Each device runs its own lanes, on a schedule of its own."""
     level, mesh, axes = levels[0], schedule.mesh, schedule.lane_axes
     own = dataclasses.replace(level, size=level.size // math.prod(mesh.shape[a] for a in axes))
@@ -105,9 +102,7 @@ def _run_on_each_device(
     return map_shares(run, leaves, level.mapped, mesh, axes)
 
 
-def _run_merged(
-    plan: Plan, leaves: list[Array], levels: tuple[Level, ...], schedule: Schedule
-) -> Any:
+def _run_merged(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:
     """Two levels that map the same leaves are one long level."""
     outer, inner, *rest = levels
     flat = outer.map(lambda x: lax.collapse(x, 0, 2), leaves)
@@ -117,7 +112,7 @@ def _run_merged(
 
 
 def _run_in_order(
-    run_lanes: Callable[..., Any], leaves: list[Array], level: Level, size: int
+    run_lanes: Callable[..., Any], leaves: list[Array], level: VmapLevel, size: int
 ) -> Any:
     """Runs the lanes `size` at a time. The last group overlaps the one before."""
 
@@ -157,7 +152,7 @@ class _Queue(NamedTuple):
 
 
 def _run_queue(
-    plan: Plan, run_lanes: Callable[..., Any], leaves: list[Array], level: Level, size: int
+    plan: Plan, run_lanes: Callable[..., Any], leaves: list[Array], level: VmapLevel, size: int
 ) -> Any:
     """Runs the lanes `size` at a time. A lane that is put off starts afresh, so its
     result is the one it would have had alone.

@@ -2,22 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import JaxprEqn
 from jax.sharding import NamedSharding
 
-from jaxcg._jax.devices import given_name, is_local, layouts_known
-from jaxcg._jax.jaxprs import (
-    all_equations,
-    operands_in_params,
-    operations,
-    staged_functions,
-    types_of,
-)
+from jaxcg._jax.jaxprs import inner_calls, needs_whole_mesh, operations, staged_functions, types_of
+from jaxcg._jax.primitives import Levels, Lowering, VmapLevel
+from jaxcg._jax.staging import Staged
 from jaxcg._xla.one_kernel import LONGEST_SUM, suits_one_kernel
 from jaxcg.linear.batching.plan import Plan, Task
 
@@ -30,34 +24,6 @@ _TINY = 20  # Entries of a vector, with which even a slow lane needs few iterati
 _REGISTER = 8  # Lanes.
 _NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and takes them one by one.
 _WIDE_BYTES = 2**16  # Of a group, unless it would then be narrower than that.
-# Operations that have their own view of the mesh.
-_SHARDING = {"shard_map", "sharding_constraint", "custom_partitioning", "device_put", "reshard"}
-
-
-@dataclasses.dataclass(frozen=True)
-class Level:
-    """One `vmap` around a solve. The leaves that it maps have its axis in front."""
-
-    size: int
-    mapped: tuple[bool, ...]
-    name: Hashable
-    spmd_name: Any
-
-    @property
-    def is_named(self) -> bool:
-        return given_name(self.name) is not None or self.spmd_name is not None
-
-    @property
-    def in_axes(self) -> list[int | None]:
-        return [0 if has_axis else None for has_axis in self.mapped]
-
-    def map(self, change: Callable[[Array], Array], leaves: Sequence[Array]) -> list[Array]:
-        """The leaves, with those that have this axis changed."""
-        return [change(x) if m else x for x, m in zip(leaves, self.mapped, strict=True)]
-
-    def vmap(self, function: Callable[..., Any], in_axes: Any) -> Callable[..., Any]:
-        name = self.name if self.is_named else None
-        return jax.vmap(function, in_axes, axis_name=name, spmd_axis_name=self.spmd_name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +35,7 @@ class Schedule:
     lane_axes: tuple[Hashable, ...] = ()  # Of `mesh`, over which the outermost level is split.
 
 
-def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> Schedule:
+def for_arrays(leaves: Sequence[Any], plan: Plan, levels: Levels) -> Schedule:
     """For an eager call."""
     arrays = [x for x in leaves if isinstance(x, Array) and not isinstance(x, jax.core.Tracer)]
     devices: set[Any] = {device for x in arrays for device in x.sharding.device_set}
@@ -84,27 +50,27 @@ def for_arrays(leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...]) -> 
     return _where_lanes_are_split(leaves, layouts, plan, levels) or Schedule(plan.layouts_known)
 
 
-def for_program(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
+def for_program(lowering: Lowering, plan: Plan, levels: Levels, cpu: bool) -> Schedule:
     """For a program that is being lowered."""
-    schedule, module = _for_devices(context, plan, levels, cpu), context.module_context
-    portable = module.lowering_parameters.for_export or len(module.platforms) > 1
-    return dataclasses.replace(schedule, portable=portable)
+    return dataclasses.replace(
+        _for_devices(lowering, plan, levels, cpu), portable=lowering.is_portable
+    )
 
 
-def _for_devices(context: Any, plan: Plan, levels: tuple[Level, ...], cpu: bool) -> Schedule:
-    plain, types = Schedule(layouts_known(context)), context.avals_in
+def _for_devices(lowering: Lowering, plan: Plan, levels: Levels, cpu: bool) -> Schedule:
+    plain, types = Schedule(lowering.layouts_known), lowering.types
     if not cpu or not _can_group(plan, levels):
         return plain
-    if is_local(context) and not _names_a_split(types):
+    if lowering.is_local and not _names_a_split(types):
         return dataclasses.replace(plain, grouped=True)
     if not levels:
         return plain
     if plain.layouts_known:
         return _where_lanes_are_split(types, [x.sharding for x in types], plan, levels) or plain
-    return _presuming_split_lanes(context, plan, levels) or plain
+    return _presuming_split_lanes(lowering, plan, levels) or plain
 
 
-def _can_group(plan: Plan, levels: tuple[Level, ...]) -> bool:
+def _can_group(plan: Plan, levels: Levels) -> bool:
     """Lanes that talk to each other or to the host must run together, and once."""
     return not plan.program.effects and not any(v.is_named for v in levels)
 
@@ -115,7 +81,7 @@ def _names_a_split(types: Iterable[Any]) -> bool:
 
 
 def _where_lanes_are_split(
-    leaves: Sequence[Any], layouts: Sequence[Any], plan: Plan, levels: tuple[Level, ...]
+    leaves: Sequence[Any], layouts: Sequence[Any], plan: Plan, levels: Levels
 ) -> Schedule | None:
     """If the layouts split the lanes, and nothing else."""
     split = [(x, m) for x, m in zip(layouts, levels[0].mapped, strict=True) if x and any(x.spec)]
@@ -127,13 +93,9 @@ def _where_lanes_are_split(
     return _on_each_device(leaves, plan, levels, mesh, axes if isinstance(axes, tuple) else (axes,))
 
 
-def _presuming_split_lanes(context: Any, plan: Plan, levels: tuple[Level, ...]) -> Schedule | None:
+def _presuming_split_lanes(lowering: Lowering, plan: Plan, levels: Levels) -> Schedule | None:
     """The compiler shards later, but of many short vectors it can sensibly split only the batch."""
-    types, count = context.avals_in, levels[0].size
-    meshes = [x.sharding.mesh for x in types if not x.sharding.mesh.empty]
-    mesh = (
-        meshes[0] if meshes else getattr(context.module_context.axis_context, "abstract_mesh", None)
-    )
+    types, mesh, count = lowering.types, lowering.named_mesh, levels[0].size
     if mesh is None or not isinstance(count, int):
         return None
     axes = tuple(axis for axis, size in mesh.shape.items() if size > 1)
@@ -146,22 +108,21 @@ def _presuming_split_lanes(context: Any, plan: Plan, levels: tuple[Level, ...]) 
 
 
 def _on_each_device(
-    leaves: Sequence[Any], plan: Plan, levels: tuple[Level, ...], mesh: Any, axes: tuple[Any, ...]
+    leaves: Sequence[Any], plan: Plan, levels: Levels, mesh: Any, axes: tuple[Any, ...]
 ) -> Schedule | None:
     level = levels[0]
     if mesh.manual_axes or group_size(plan, leaves, level) == level.size:
         return None
-    programs = (function.program.value for function in staged_functions(plan.task(leaves)))
-    if any(_needs_whole_mesh(op) for each in programs for op in all_equations(each)):
+    if any(map(_needs_all_devices, staged_functions(plan.task(leaves)))):
         return None
     return Schedule(layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
 
 
-def _needs_whole_mesh(op: JaxprEqn) -> bool:
-    """All devices warn or raise together, which they cannot on schedules of their own."""
-    solves = (task for task in operands_in_params(op) if isinstance(task, Task))
+def _needs_all_devices(function: Staged) -> bool:
+    """Devices warn or raise together, which they cannot do if each has its own schedule."""
+    solves = (task for task in inner_calls(function) if isinstance(task, Task))
     policies = {task.forward.options.reporting.on_failure for task in solves}
-    return op.primitive.name in (*_SHARDING, "jaxcg_alarm") or bool(policies & {"warn", "raise"})
+    return needs_whole_mesh(function) or bool(policies & {"warn", "raise"})
 
 
 def is_small(plan: Plan, schedule: Schedule) -> bool:
@@ -172,7 +133,7 @@ def is_small(plan: Plan, schedule: Schedule) -> bool:
     return not options.is_derivative and suits_one_kernel(plan.program)
 
 
-def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
+def group_size(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int:
     """How many lanes run together under `vmap`."""
     if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
         return level.size
@@ -180,7 +141,7 @@ def group_size(plan: Plan, leaves: Sequence[Any], level: Level) -> int:
     return _evened(min(_GROUP_BYTES // own_bytes, LONGEST_SUM // max(entries, 1)), level.size)
 
 
-def width(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
+def width(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | None:
     """How many small solves run side by side, or one if they run in turn. None for `vmap`."""
     if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
         return None
@@ -204,7 +165,7 @@ def _right_side(plan: Plan) -> list[Any]:
     return jax.tree.leaves(plan.task(plan.program.in_avals).b)
 
 
-def _lane_bytes(plan: Plan, leaves: Sequence[Any], level: Level) -> int | None:
+def _lane_bytes(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | None:
     """The memory that each lane works on, or None if the lanes are best left together."""
     sizes = [math.prod(x.shape) * x.dtype.itemsize for x in leaves]
     if not all(isinstance(n, int) for n in sizes) or not level.size:

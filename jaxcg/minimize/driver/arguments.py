@@ -9,23 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._jax.one_mode import with_gradient
+from jaxcg._jax.jaxprs import collectives
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core.dtypes import cast_like, round_to, widen
 from jaxcg.core.records import Vector
-from jaxcg.core.sharding import axes_of, is_tracked, vary, varying_axes
+from jaxcg.core.sharding import axes_of, is_tracked, mean_over, vary, varying_axes
 from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.minimize.driver.collectives import (
     Axes,
     agreed,
-    collectives,
     device_axes,
     joined_axes,
-    mean_over,
     sharing_x,
 )
 from jaxcg.minimize.driver.objective import Objective
+from jaxcg.operators.missing_modes import with_gradient
 from jaxcg.operators.products import as_product, stage_product
 
 

@@ -5,7 +5,6 @@ they have one problem, and one x between them. Where it acts on data alone, each
 its own problem, but every device must call the objective equally often.
 """
 
-import collections
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -13,27 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._jax.jaxprs import effects_named, in_reverse_mode, inexact_leaves, is_inexact, operations
+from jaxcg._jax.jaxprs import collectives, in_reverse_mode
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core import tree
-from jaxcg.core.dtypes import cast, widen
+from jaxcg.core.dtypes import cast, inexact_leaves, is_inexact, widen
 from jaxcg.core.records import Vector
 
 Axes = tuple[Hashable, ...]
-
-_SILENT = ("axis_index", "pvary")  # These name an axis and send nothing.
-
-
-def collectives(function: Staged | None) -> collections.Counter[Hashable]:
-    """How many collectives a function holds, for each axis around it."""
-
-    def axes(holder: Any) -> set[Hashable]:
-        return {effect.name for effect in effects_named("NamedAxisEffect", holder)}
-
-    if function is None or not (outer := axes(function.program.value)):
-        return collections.Counter()
-    sending = (op for op in operations(function.program.value) if op.primitive.name not in _SILENT)
-    return collections.Counter(axis for op in sending for axis in axes(op) & outer)
 
 
 def joined_axes(function: Staged, x: Vector) -> Axes:
@@ -60,10 +45,6 @@ def _in_order(axes: Iterable[Hashable]) -> Axes:
 
 def on_any_device(flag: Array, axes: Axes) -> Array:
     return lax.pmax(cast(flag, jnp.int32), axes) > 0 if axes else flag
-
-
-def mean_over(axes: Axes, v: Vector) -> Vector:
-    return lax.pmean(v, axes) if axes else v
 
 
 def least_over(axes: Axes, limit: Any) -> Any:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcg._jax.jaxprs import has_custom_vjp, may_lack_a_mode
-from jaxcg._jax.one_mode import NO_SECOND_DERIVATIVE
 from jaxcg._jax.staging import Staged
 from jaxcg._xla.packing import Packing
 from jaxcg.core import tree
 from jaxcg.core.records import Vector, record, static
 from jaxcg.operators import curvature
+from jaxcg.operators.missing_modes import NO_SECOND_DERIVATIVE
 from jaxcg.operators.products import Product, conform, stage_product
 
 
@@ -71,7 +71,6 @@ class Objective:
         return stage_product(self._linearized(x)[2], x)
 
     def _linearized(self, x: Vector) -> tuple[Vector, Any, Product]:
-        program = self.function.program.value
-        if not (has_custom_vjp(program) or may_lack_a_mode(program)):
+        if not (has_custom_vjp(self.function) or may_lack_a_mode(self.function)):
             return curvature.linearize_gradient(self.gradient, x)
         return curvature.linearize_in_any_mode(self.gradient, x, NO_SECOND_DERIVATIVE)

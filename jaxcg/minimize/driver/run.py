@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcg._jax.callbacks import Callback
 from jaxcg._jax.devices import call_with_layouts
-from jaxcg._jax.jaxprs import effects_named
+from jaxcg._jax.jaxprs import has_checks
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core.dtypes import epsilon, scalar_dtype, working_dtype
 from jaxcg.core.info import MinimizeInfo, Progress
@@ -207,8 +207,7 @@ def _without_derivative(values: Any) -> Any:
 
 def _run_loop(run: Run) -> Minimum:
     """The loop steps back from NaN by design, so JAX's checks for NaN see only how it ends."""
-    programs = [f.program.value for f in (run.evaluate, run.M, run.M_at, run.stop) if f]
-    if any(effects_named("ErrorEffect", program) for program in programs):
+    if any(has_checks(f) for f in (run.evaluate, run.M, run.M_at, run.stop) if f):
         return minimize(run, False)  # `checkify` must reach the user's own checks.
     found = call_with_layouts(minimize, run, "The loop of a minimiser has no derivative.")
     # They look at the results of arithmetic, and a broken solve must not slip by.
