@@ -1,6 +1,6 @@
-"""What happens on the host, on request only: callbacks, warnings and errors.
+"""Calls to the host: the user's `callback`, and warnings and errors for failed solves.
 
-What a public solver needs when it is called outside `jit`.
+With default options a compiled program holds none of them.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ Callback = Callable[[Progress], Any]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Occasional:
-    """A callback for the first iteration and each `period` more. The others stay on the device."""
+    """A callback that is called only every `period` iterations, starting with the first."""
 
     callback: Callback
     period: int
@@ -85,16 +85,16 @@ def report(
 def raise_unless_zero(what: str, status: Any) -> None:
     """Raises an error that names each failure among concrete statuses."""
     if np.any(status):
-        raise RuntimeError(complaint(what, status))
+        raise RuntimeError(failure_message(what, status))
 
 
 def warn_unless_zero(what: str, status: Any) -> None:
     """Gives one warning that names each failure among concrete statuses."""
     if np.any(status):
-        warnings.warn(complaint(what, status), RuntimeWarning, stacklevel=_depth_of_caller())
+        warnings.warn(failure_message(what, status), RuntimeWarning, stacklevel=_depth_of_caller())
 
 
-def complaint(what: str, status: Any) -> str:
+def failure_message(what: str, status: Any) -> str:
     lines = describe(status).splitlines()
     failures = (line for line in lines if not line.startswith(Status.CONVERGED.name))
     return f"{what} did not converge. " + "\n".join(failures)
@@ -114,7 +114,10 @@ Result = TypeVar("Result", bound=Sequence[Any])
 
 
 def public_solver(solver: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Lets callbacks share one compilation, and shows JAX's debugging modes only x."""
+    """Prepares a solver for calls outside `jit`.
+
+    A new `callback` then needs no new compilation, and `jax.debug_nans` looks only at x.
+    """
 
     @functools.wraps(solver)
     def call(*arguments: Any, **options: Any) -> Result:
@@ -169,7 +172,7 @@ def _spans_devices(values: Any) -> bool:
 
 
 def _call_until_error(callback: Callback, errors: list[Exception], progress: Progress) -> None:
-    """Keeps an error for later, since the other devices would wait for one that raised."""
+    """Saves an error to raise later. The other devices would wait forever for one that raised."""
     try:
         if not errors:
             call_back(callback, progress)
@@ -178,7 +181,7 @@ def _call_until_error(callback: Callback, errors: list[Exception], progress: Pro
 
 
 class _Relay:
-    """Stands in compiled programs for the callback of whichever call has borrowed it."""
+    """The callback that a compiled program holds. It calls the user's, which may change."""
 
     target: Callback | None = None
 
@@ -192,6 +195,7 @@ _idle_relays: list[_Relay] = []  # As many as there have been calls at one time.
 
 @contextlib.contextmanager
 def _borrowed(callback: Callback) -> Iterator[_Relay]:
+    """Points an idle relay at `callback` until all calls to it have been made."""
     try:
         relay = _idle_relays.pop()
     except IndexError:
@@ -203,7 +207,7 @@ def _borrowed(callback: Callback) -> Iterator[_Relay]:
         interrupted = True  # The solve may still be running, and must not reach another's callback.
         raise
     finally:
-        # What this raises was left by an earlier program, or is being raised already.
+        # An error from the barrier belongs to an earlier program, or is being raised already.
         with contextlib.suppress(Exception):
             if not interrupted:
                 jax.effects_barrier()
@@ -213,7 +217,7 @@ def _borrowed(callback: Callback) -> Iterator[_Relay]:
 
 
 def _wait_for(info: Info) -> None:
-    """Also raises the solve's error. Under `vmap` only a callback can reach its arrays."""
+    """Waits for the solve, and raises its error. Under `vmap` that takes a callback."""
     if is_traced(info.status):
         jax.debug.callback(jax.block_until_ready, any_lane(info.converged))
     else:

@@ -1,8 +1,6 @@
-"""`lax.while_loop`, made to suit `shard_map` and `vmap`.
+"""Loops and branches that work well under `shard_map` and `vmap`.
 
-Lanes of a `vmap` that see each other.
-
-JAX's collectives cannot name the axis of a `vmap` inside `shard_map`, so a batching rule does it.
+A *lane* is one of the problems in a `vmap`.
 """
 
 from collections.abc import Callable
@@ -25,7 +23,7 @@ T = TypeVar("T")
 def while_loop(
     proceed: Callable[[T], Array], body: Callable[[T], T], start: T, pack: bool = False
 ) -> T:
-    """`lax.while_loop`, with the carry typed as varying wherever it comes to vary.
+    """`lax.while_loop`, for a carry that may start equal on all shards and then differ.
 
     `pack` makes a loop with many scalars cheaper to compile, and slower under `vmap`.
     """
@@ -33,6 +31,7 @@ def while_loop(
     if not in_shard_map():
         return (_packed_loop if pack else lax.while_loop)(proceed, body, start)
 
+    # The carry's type cannot change, so find all the axes along which it will come to vary.
     leaves, structure = jax.tree.flatten(start)
     while True:
         carry = jax.tree.unflatten(structure, leaves)
@@ -51,7 +50,7 @@ def while_loop(
 
 
 def only_if(needed: Array, change: Callable[[T], T], value: T) -> T:
-    """`lax.cond`, except that under `vmap` it costs nothing unless some lane needs it."""
+    """Applies `change` if `needed`. Under `vmap` it costs nothing unless some lane needs it."""
 
     def once(state: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.zeros_like(needed), change(state[1])
@@ -60,7 +59,10 @@ def only_if(needed: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def cond_any_lane(needed: Array, change: Callable[[T], T], value: T) -> T:
-    """`only_if` as a branch. Out of a loop XLA moves what is invariant, and then always runs it."""
+    """As `only_if`, but as a branch, which suits work that is seldom needed.
+
+    `only_if` is a loop, and XLA moves whatever is invariant out of a loop, where it always runs.
+    """
     if in_shard_map():  # Only a loop finds the axes over which its results vary.
         return only_if(needed, change, value)
 
@@ -98,7 +100,11 @@ def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Arra
 
 @record
 class Lane:
-    """One lane of `vmap_with_gather`, which must be the innermost `vmap` wherever this is used."""
+    """One lane of `vmap_with_gather`, which must be the innermost `vmap` wherever this is used.
+
+    JAX's collectives cannot name the axis of a `vmap` inside `shard_map`, so a batching rule does
+    the gathering.
+    """
 
     index: Array
     count: int = static()
@@ -111,7 +117,7 @@ class Lane:
         def repeated(x: Array) -> Array:
             return lax.broadcast(x, (count,))
 
-        # The index brings the rule into play, also where v is the same in all lanes.
+        # The index always has the axis, so the rule runs even if v is the same in all lanes.
         gather = custom_vmap(lambda index, v: jax.tree.map(repeated, v))
 
         @gather.def_vmap
@@ -126,6 +132,7 @@ class Lane:
 
 
 def vmap_with_gather(function: Callable[..., T], count: int, *stacked: Any) -> T:
-    """`function(lane, *rows)` under `vmap`. Its name keeps solves from running it in groups."""
+    """Calls `function(lane, *rows)` under a `vmap` whose lanes can see each other."""
+    # The axis has a name so that a solve inside it does not split the lanes into groups.
     lanes = Lane(lax.iota(np.int32, count), count)
     return jax.vmap(function, axis_name="jaxcg lanes")(lanes, *stacked)

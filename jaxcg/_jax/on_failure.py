@@ -1,13 +1,12 @@
 """Warning of a failure, or raising it, from inside a compiled program.
 
-A device that raises leaves the others waiting in their next collective until XLA aborts
-the process. So all must raise, and at the same place in the order of collectives.
+A device that raises leaves the others waiting in their next collective until XLA aborts the
+process. So all devices must raise, at the same place in the order of collectives.
 
-Whether all shards of a `shard_map` are sure to reach a place in a program equally often.
-
-A collective deadlocks inside a loop or a branch that shards take differently. Neither
-tracing nor lowering shows what will enclose an operation, since JAX reuses both for
-every call of a function. So the finished program is read, when it first runs.
+Agreeing on that takes a collective, which would deadlock inside a loop or a branch that the shards
+of a `shard_map` take differently. Neither tracing nor lowering shows what will enclose an
+operation, because JAX reuses both for every call of a function. So `_Site` reads the finished
+program when it first runs, to see whether the shards reach the call in lockstep.
 """
 
 import dataclasses
@@ -25,7 +24,7 @@ from jax import Array, lax
 from jax.extend.core import no_effects
 from jax.extend.mlir import ir
 
-from jaxcg._jax.callbacks import complaint, raise_unless_zero, warn_unless_zero
+from jaxcg._jax.callbacks import failure_message, raise_unless_zero, warn_unless_zero
 from jaxcg._jax.primitives import Lowering, Primitive, zero_tangents
 from jaxcg.core.sharding import is_tracked, varying_axes
 from jaxcg.core.status import Status
@@ -37,7 +36,7 @@ _CANNOT_RAISE = (
 
 
 def warn_or_raise(what: str, status: Array, fatal: bool, split: frozenset[Hashable]) -> Array:
-    """Returns `status`, after one warning, or if `fatal` an error, unless it is all zero.
+    """Returns `status`. If any of it is not zero, first warns once, or raises if `fatal`.
 
     Args:
         split: The `shard_map` axes along which shards took part in one solve.
@@ -47,7 +46,11 @@ def warn_or_raise(what: str, status: Array, fatal: bool, split: frozenset[Hashab
 
 @dataclasses.dataclass(frozen=True)
 class _Alarm:
-    """Its methods take the number of lanes with each status, and return a zero to depend on."""
+    """Warns or raises.
+
+    The methods take the number of lanes with each status. They return a zero, which the caller
+    adds to a result so that XLA keeps the call.
+    """
 
     what: str
     fatal: bool
@@ -73,7 +76,7 @@ class _Alarm:
 
         return _if(_failed(counts), stop)
 
-    def on_shards(self, counts: Array, axes: tuple[Hashable, ...], site: "Site") -> Array:
+    def on_shards(self, counts: Array, axes: tuple[Hashable, ...], site: "_Site") -> Array:
         """Inside `shard_map`, where shards can act together only if all are sure to get here."""
         if all(axis in self.split or lax.axis_size(axis) == 1 for axis in axes):
             return self.on_all_devices(counts, axes)
@@ -92,7 +95,7 @@ class _Alarm:
 
     def _warn(self, counts: Any, remark: str = "") -> None:
         """Never raises, even where a filter turns warnings into errors."""
-        message = complaint(self.what, _statuses(counts)) + remark
+        message = failure_message(self.what, _statuses(counts)) + remark
         try:
             warnings.warn(message, RuntimeWarning, stacklevel=1)
         except RuntimeWarning as warning:
@@ -136,7 +139,7 @@ def _lower(lowering: Lowering, *, alarm: _Alarm) -> Any:
         if mesh.size == 1:
             return alarm.on_one_device(counts)
         if mesh.are_all_axes_manual:
-            return alarm.on_shards(counts, mesh.axis_names, Site(lowering.module))
+            return alarm.on_shards(counts, mesh.axis_names, _Site(lowering.module))
         if mesh.manual_axes:
             raise ValueError(
                 f"{alarm.what} cannot warn or raise inside a shard_map over only some axes of "
@@ -168,7 +171,7 @@ _numbers = itertools.count()
 _reading = threading.Lock()  # Each device asks from a thread of its own.
 
 
-class Site:
+class _Site:
     """A place in a module that is being lowered."""
 
     def __init__(self, module: Any) -> None:
@@ -191,7 +194,7 @@ class Site:
             return self._in_lockstep
 
     def _ways_to_reach(self) -> set[bool]:
-        """For each path from the start of the program, whether shards take it together."""
+        """For each path from the start of the program to here, whether all shards take it."""
         functions = ir.SymbolTable(self._module.operation)
 
         @functools.cache

@@ -1,11 +1,10 @@
-"""Functions as pytrees: a traced program, with the arrays it closes over as leaves.
+"""Functions as pytrees: a traced program, with the arrays that it closes over as leaves.
 
-That lets derivatives and `vmap` reach through closures, and lets two closures that
-compute the same thing share one compiled solver.
+That lets derivatives and `vmap` reach through closures, and lets two closures that compute the
+same thing share one compiled solver.
 
-Private copies of the user's NumPy arrays, which may change in place after a call.
-
-JAX shares their memory: with a program that is cached, and with one that is still running.
+A user may change a NumPy array in place after a call, while JAX shares its memory with a cached or
+running program. So staging takes a copy, a *snapshot*, of each one.
 """
 
 import dataclasses
@@ -33,6 +32,7 @@ class Keyed:
 
 
 def by_identity(value: Any) -> Keyed:
+    """Makes any value hashable, and equal only to itself."""
     # Each look-up of a method makes a new object.
     if inspect.ismethod(value):
         return Keyed(value, (id(value.__self__), value.__func__))
@@ -43,16 +43,16 @@ def by_identity(value: Any) -> Keyed:
 
 @record
 class Staged:
-    """A function of fixed argument types.
+    """A function, traced for fixed argument types.
 
-    Two have the same structure when they compute the same values. Their custom
-    derivative rules may still differ, so a cache keyed on that structure (`jax.jit`)
-    must never itself be differentiated.
+    Two have the same pytree structure when they compute the same values. Their custom derivative
+    rules may still differ. So a `jax.jit` that takes one as an argument, and thus caches by that
+    structure, must never be differentiated.
     """
 
     constants: tuple[Any, ...]
-    program: Keyed = static()
-    output: Any = static()
+    program: Keyed = static()  # A jaxpr of the constants and the arguments.
+    output: Any = static()  # The structure of the result.
 
     def __call__(self, *arguments: Any) -> Any:
         flat = jaxpr_as_fun(self.program.value)(*self.constants, *jax.tree.leaves(arguments))
@@ -84,7 +84,7 @@ def stage(function: Callable[..., Any], *arguments: Any) -> Staged:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
 
     constants = tuple(map(snapshot, traced.consts))
-    program = of_program(jax.make_jaxpr(explicit)(constants, arguments))
+    program = _with_snapshots(jax.make_jaxpr(explicit)(constants, arguments), [])
     return Staged(constants, Keyed(program, _fingerprint(program)), jax.tree.structure(shapes))
 
 
@@ -118,6 +118,7 @@ def _constant(x: Any) -> Hashable:
 
 
 def _structure(jaxpr: Jaxpr) -> Hashable:
+    """The operations of a jaxpr, with its variables numbered in the order of their definition."""
     numbers: dict[Any, int] = {}
 
     def define(variables: Any) -> Hashable:
@@ -151,21 +152,16 @@ _probe = Primitive(
 
 
 def evaluates_eagerly() -> bool:
-    """Whether operations on constants run at once, as under a bare `grad` or `vmap`."""
+    """Whether operations on constants run at once. They do under `grad` or `vmap`, not `jit`."""
     return not isinstance(_probe()[0], jax.core.Tracer)
 
 
 def snapshot(x: Any) -> Any:
-    """Inside `jit` it is not copied, or each use would be another constant of the program."""
+    """Copies a NumPy array, except inside `jit`, where each copy would be another constant."""
     return x.copy() if isinstance(x, np.ndarray) and evaluates_eagerly() else x
 
 
-def of_program(program: ClosedJaxpr) -> ClosedJaxpr:
-    """The same program with its own literals and constants, in inner programs too."""
-    return _rebuilt(program, [])
-
-
-# An inner program keeps its copy while that is true, since JAX's caches go by identity.
+# JAX's caches go by identity, so the copy of an inner program is reused until its arrays change.
 _copies: weakref.WeakKeyDictionary[Any, tuple[Any, _Sources]] = weakref.WeakKeyDictionary()
 _private: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -183,14 +179,16 @@ def _copied(value: Any, sources: _Sources) -> Any:
     copy, own = _copies.get(value, (None, []))
     if copy is None or any(array.tobytes() != held.tobytes() for array, held in own):
         own = []
-        copy = _rebuilt(value, own)
+        copy = _with_snapshots(value, own)
         _copies[value] = copy, own
         _private.add(copy)
     sources += own
     return copy
 
 
-def _rebuilt(program: Any, sources: _Sources) -> Any:
+def _with_snapshots(program: Any, sources: _Sources) -> Any:
+    """The program with copies of its NumPy arrays at any depth, which are added to `sources`."""
+
     def equation(eqn: Any) -> Any:
         before = len(sources)
         params = {name: _copied(value, sources) for name, value in eqn.params.items()}

@@ -1,1 +1,1 @@
-"""Vector algebra, the inner product, statuses and result types."""
+"""The mathematics that all solvers share: vectors, the inner product, statuses and results."""

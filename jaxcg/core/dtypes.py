@@ -25,7 +25,7 @@ def inexact_leaves(values: Any) -> list[Any]:
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
-    """The dtype in which a leaf is accumulated: float32 for half precision."""
+    """The dtype that solvers compute in: float32 for half precision, else the same."""
     return np.dtype(np.float32 if jnp.finfo(dtype).bits < 32 else dtype)
 
 
@@ -48,6 +48,7 @@ def cast_like(v: Vector, like: Vector) -> Vector:
 
 
 def widen(v: Vector) -> Vector:
+    """Casts each leaf to its `working_dtype`."""
     return jax.tree.map(lambda x: cast(x, working_dtype(x.dtype)), v)
 
 
@@ -57,7 +58,7 @@ def round_to(v: Vector, dtypes: tuple[np.dtype, ...]) -> Vector:
     def rounded(x: Array, dtype: np.dtype) -> Array:
         if x.dtype == dtype:
             return x
-        # XLA may drop a pair of casts that nothing separates.
+        # Without the barrier, XLA may cancel the two casts.
         return cast(lax.optimization_barrier(cast(x, dtype)), x.dtype)
 
     leaves, structure = jax.tree.flatten(v)

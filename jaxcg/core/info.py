@@ -34,7 +34,7 @@ class Progress:
     iteration: int
     lane: tuple[int, ...]  # The index under `vmap`; empty without it, and for `stop`.
     x: Vector
-    tolerance: float  # What `residual_norm` or `grad_norm` has to reach, if only by estimate.
+    tolerance: float  # The target for `residual_norm` or `grad_norm`. It may be an estimate.
     residual_norm: float | None = None
     value: float | None = None
     grad_norm: float | None = None
@@ -92,6 +92,7 @@ def _as_data(x: Any) -> Any:
 
 
 def _brief(name: str, x: Any) -> str:
+    """Shows a field in a few characters. A batch shows its range, or its count of each status."""
     nested = name in ("history", "memory", "multipliers", "aux")
     if (
         nested

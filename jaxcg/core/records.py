@@ -1,4 +1,4 @@
-"""The two kinds of pytree that solvers pass around: vectors and records."""
+"""The two kinds of pytree that solvers pass around: vectors, and records with named fields."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform

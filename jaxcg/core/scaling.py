@@ -1,4 +1,4 @@
-"""Scaling by powers of two, which keeps squares in range and changes no digit."""
+"""Scaling by powers of two, which avoids overflow and underflow and adds no rounding error."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxcg.core.records import Vector
 
 
 def exponent(x: Array) -> Array:
-    """floor(log2 |x|), kept where both 2**e and 2**-e are normal numbers."""
+    """e = floor(log2 |x|), clipped so that both 2**e and 2**-e are normal numbers."""
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(lax.abs(x), np.dtype(f"int{info.bits}"))
     biased = cast(lax.shift_right_logical(bits, bits.dtype.type(info.nmant)), np.int32)
@@ -21,7 +21,7 @@ def exponent(x: Array) -> Array:
 
 
 def power_of_two(power: Array, dtype: DTypeLike) -> Array:
-    """2**power, saturating. Scaling by it changes the range of a result, and no digit."""
+    """2**power, with the power clipped as in `exponent`."""
     info = jnp.finfo(dtype)
     biased = lax.sub(_normal_range(power, info), np.int32(info.minexp - 1))
     bits = cast(biased, np.dtype(f"int{info.bits}"))

@@ -1,6 +1,7 @@
-"""What types say about meshes: explicit layouts, and the axes of `shard_map`.
+"""Helpers for arrays on a mesh of devices.
 
-Running code that indexes or reshapes on arrays with explicit mesh axes.
+JAX shows sharding in an array's type in two ways. On a mesh with explicit axes, the type holds the
+layout. Inside `shard_map`, it holds the axes along which the shards may differ.
 """
 
 import contextlib
@@ -17,22 +18,23 @@ T = TypeVar("T")
 
 
 def varying_axes(x: Any) -> frozenset[Hashable]:
-    """The `shard_map` axes over which an array, or an abstract value, may differ."""
+    """The `shard_map` axes along which the shards of an array, or of a type, may differ."""
     aval = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
     return frozenset(aval.manual_axis_type.varying)
 
 
 def axes_of(v: Any) -> frozenset[Hashable]:
-    """The axes over which any leaf may differ."""
+    """The `varying_axes` of all leaves together."""
     return frozenset().union(*map(varying_axes, jax.tree.leaves(v)))
 
 
 def is_tracked(axis: Hashable) -> bool:
-    """Whether types say what varies over this axis, as with `check_vma=True`."""
+    """Whether types record what varies along this axis, as they do with `check_vma=True`."""
     return bool(varying_axes(lax.axis_index(axis)))
 
 
 def vary(x: Array, axes: frozenset[Hashable]) -> Array:
+    """Marks x as varying along `axes`. Its values stay the same."""
     missing = axes - varying_axes(x)
     return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
 
@@ -51,7 +53,7 @@ def _explicit_mesh(values: Any) -> Any:
 
 
 def on_own_mesh(function: Callable[..., T]) -> Callable[..., T]:
-    """Traces on the arguments' mesh if none is set, or new arrays would lose their layout."""
+    """Makes `function` use its arguments' mesh if none is set, so new arrays get a layout too."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> T:
@@ -64,7 +66,7 @@ def on_own_mesh(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def on_common_mesh(carry: T) -> T:
-    """Constants belong to no mesh, and `vmap` cannot give those a sharded axis."""
+    """Puts constants on the mesh of the other leaves, since `vmap` cannot shard them otherwise."""
     if (mesh := _explicit_mesh(carry)) is None:
         return carry
     replicated = NamedSharding(mesh, PartitionSpec())
@@ -76,18 +78,21 @@ def on_common_mesh(carry: T) -> T:
 
 
 def on_mesh_of(others: Any, v: T, spec: PartitionSpec | None = None) -> T:
-    """`v` on the explicit mesh of `others`, if they have one; eagerly too, where none is set."""
+    """Puts `v` on the explicit mesh of `others`, if they have one. This works outside `jit` too."""
     return v if _explicit_mesh((others, v)) is None else _on_mesh_of(others, v, spec)
 
 
-@functools.partial(jax.jit, static_argnums=2, keep_unused=True)  # `others` bring the devices.
+@functools.partial(jax.jit, static_argnums=2, keep_unused=True)  # `others` choose the devices.
 @on_own_mesh
 def _on_mesh_of(others: Any, v: Any, spec: PartitionSpec | None) -> Any:
     return on_common_mesh(v) if spec is None else jax.sharding.reshard(v, spec)
 
 
 def with_lanes_split_as(model: Array, x: Array) -> Array:
-    """Splits the leading axis of a constant, eagerly too, where no mesh is at hand to name."""
+    """Shards the leading axis of a constant x as that of `model` is sharded.
+
+    Outside `jit` there is no mesh to name, so x is combined with a mask that is always false.
+    """
     if not jax.typeof(x).sharding.mesh.empty:
         return x
     lanes = (model != model).any(tuple(range(1, model.ndim)))
@@ -96,7 +101,7 @@ def with_lanes_split_as(model: Array, x: Array) -> Array:
 
 
 def compiler_sharded(function: Callable[..., Array], spec: PartitionSpec, *arguments: Any) -> Array:
-    """`function(*arguments)`, laid out as `spec`, with the compiler sharding its inside."""
+    """Calls `function` with the compiler free to shard its work. The result has layout `spec`."""
     layouts = [jax.typeof(x).sharding for x in jax.tree.leaves(arguments)]
     split = [layout for layout in layouts if any(layout.spec)]
     if not split:

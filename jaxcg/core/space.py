@@ -1,4 +1,4 @@
-"""The inner product. Precision, sharding and `axis_name` are settled here alone."""
+"""The inner product and the norm, which take care of precision, sharding and `axis_name`."""
 
 import dataclasses
 import functools
@@ -17,14 +17,14 @@ from jaxcg.core.dtypes import cast, complex_dtype, is_complex, scalar_dtype
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import axes_of, is_tracked, vary, varying_axes
 
-_LONGEST_CHAIN = 8
+_LONGEST_CHAIN = 8  # With more leaves than this, their sums are stacked and reduced at once.
 
 
 class Measured(NamedTuple):
-    """A vector as `unit * scaled`, so that its square neither overflows nor vanishes."""
+    """A vector as `unit * scaled`, so that its squared norm neither overflows nor underflows."""
 
     scaled: Vector
-    exponent: Array  # Of the largest entry.
+    exponent: Array  # `unit` is 2**exponent, about the size of the largest entry.
     square: Array  # The squared norm of `scaled`.
 
     @property
@@ -57,12 +57,12 @@ class Space:
         return self.inners((u, v))[0]
 
     def inners(self, *pairs: tuple[Vector, Vector], keep_phase: bool = False) -> tuple[Array, ...]:
-        """Several inner products for the price of one collective; complex if `keep_phase`."""
+        """Several inner products in one collective. `keep_phase` keeps their imaginary parts."""
         sums = [self._local_sum(u, v, keep_phase) for u, v in pairs]
         return tuple(lax.psum(jnp.stack(sums), self.axes) if self.axes else sums)
 
     def project(self, stack: Vector, v: Vector, keep_phase: bool = False) -> Array:
-        """The inner products of stacked vectors with `v`; complex if `keep_phase`."""
+        """The inner product of each vector in a stack with `v`."""
         sums = self._local_sum(stack, v, keep_phase)
         return lax.psum(sums, self.axes) if self.axes else sums
 
@@ -71,7 +71,7 @@ class Space:
         return jax.vmap(lambda v: self.project(left, v, keep_phase), out_axes=1)(right)
 
     def max_abs(self, v: Vector) -> Array:
-        """The largest modulus. XLA's maximum may skip a NaN, so callers check apart."""
+        """The largest modulus. XLA's maximum may skip a NaN, so this is no test for one."""
         dtype = scalar_dtype(v)
         peaks = [cast(jnp.max(jnp.abs(x), initial=0), dtype) for x in jax.tree.leaves(v)]
         peak = _over_leaves(lax.max, jnp.max, peaks)
@@ -79,7 +79,7 @@ class Space:
 
     def measure(self, v: Vector) -> Measured:
         exponent = scaling.exponent(self.max_abs(v))
-        # The choice keeps XLA from squaring a constant v and its scaling apart, which overflows.
+        # Without `where`, XLA would square a constant v before scaling it, which can overflow.
         scaled = jax.tree.map(lambda x: jnp.where(x == 0, 0, x), scaling.shift(v, -exponent))
         return Measured(scaled, exponent, self.inner(scaled, scaled))
 
@@ -113,7 +113,7 @@ class Space:
 def _over_leaves(
     join: Callable[..., Array], reduce: Callable[..., Array], parts: list[Array]
 ) -> Array:
-    # XLA copies a chain of joins into the kernel of every leaf that uses its result.
+    # XLA would copy a long chain of additions into the kernel of every leaf that uses the sum.
     if len(parts) <= _LONGEST_CHAIN:
         return functools.reduce(join, parts)
     axes = axes_of(parts)

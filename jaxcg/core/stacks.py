@@ -26,7 +26,7 @@ def row(stack: Vector, index: ArrayLike) -> Vector:
 
 
 def set_row(stack: T, index: Array, v: Vector, enabled: ArrayLike = True) -> T:
-    """Stores `v` in a stack, unless not `enabled` or past its end."""
+    """Stores `v` in row `index`. Nothing changes if that is past the end, or not `enabled`."""
 
     def store(rows: Array, x: Array) -> Array:
         fits = enabled & (index < rows.shape[0])

@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     STOPPED = 9
 
 
-RUNNING = -1  # Inside loops only; no result carries it.
+RUNNING = -1  # The status inside a loop that has not ended. No result carries it.
 
 _ADVICE = {
     Status.CONVERGED: "the tolerance is met.",

@@ -66,13 +66,13 @@ def select(condition: Array, u: T, v: T) -> T:
 
 
 def nan_where(condition: Array, v: Vector) -> Vector:
-    """NaN where `condition`, which covers the leading axes of each leaf, holds."""
+    """Replaces v by NaN where `condition` holds. Its axes are the leading ones of each leaf."""
 
-    def spoil(x: Array) -> Array:
+    def with_nan(x: Array) -> Array:
         return jnp.where(along_leading_axes(condition, x), cast(np.nan, x.dtype), x)
 
-    with jax.debug_nans(False):  # It would flag the NaN also where that is not chosen.
-        return jax.tree.map(spoil, v)
+    with jax.debug_nans(False):  # It would flag the NaN even where it is not selected.
+        return jax.tree.map(with_nan, v)
 
 
 def along_leading_axes(a: Array, x: Array) -> Array:

@@ -1,7 +1,4 @@
-"""Checking arguments at trace time, with errors that name the argument and the leaf.
-
-Optional dependencies.
-"""
+"""Checking arguments at trace time, with errors that name the argument and the leaf."""
 
 import contextlib
 import numbers
@@ -44,7 +41,7 @@ def as_inexact(x: Any, name: str) -> jax.Array:
 
 
 def _on_host_as_floats(x: Any) -> Any:
-    """Without x64, JAX would wrap a large integer around before it could become a float."""
+    """Converts integers to floats in NumPy. Without x64, JAX would first overflow large ones."""
     if isinstance(x, list | tuple):
         return [_on_host_as_floats(each) for each in x]
     if isinstance(x, int):
@@ -88,7 +85,7 @@ def as_real(x: Any, name: str) -> Any:
 
 
 def as_scalar(x: Any, name: str) -> Any:
-    """A real scalar that is not negative, as far as can be seen before it runs."""
+    """A real scalar that must not be negative. The sign of a traced one cannot be checked."""
     array = as_real(x, name)
     if not is_traced(array) and not array >= 0:
         raise ValueError(f"{name} must be zero or more, got {x}.")

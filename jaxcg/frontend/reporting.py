@@ -21,17 +21,13 @@ from jaxcg.frontend import checks
 T = TypeVar("T")
 
 
-def _unless(never: Array, results: T) -> T:
-    return tree.where(never, tree.zeros_like(results), results)
-
-
 @dataclasses.dataclass(frozen=True)
 class Reporting:
     """`history`, `callback` and `on_failure`, checked and hashable."""
 
     name: str
     on_failure: str = "report"
-    rows: int = 0
+    rows: int = 0  # The length of the history, or zero for none.
     keep_iterates: bool = False
     callback: Any = None
     successes: tuple[Status, ...] = (Status.CONVERGED,)
@@ -81,8 +77,9 @@ class Reporting:
             return x, info
         if self.on_failure == "raise":
             x = tree.nan_where(failure != 0, x)  # For a shard that cannot raise.
-        # Every result depends on the alarm, so that it stays whichever is used.
-        return _unless(jnp.any(failure < 0), (x, info))
+        # The condition never holds. It makes every result depend on the call to the host, so that
+        # XLA keeps that call whichever result is used.
+        return tree.where(jnp.any(failure < 0), tree.zeros_like((x, info)), (x, info))
 
     def open_history(self, x: Vector, **figures: Array) -> History | None:
         """A history that holds the start point."""
@@ -101,7 +98,7 @@ class Reporting:
         also: ArrayLike = False,
         **figures: Array,
     ) -> History | None:
-        """Passes an active iteration to the callback and the history; `also` one to the latter."""
+        """Reports an `active` iteration. One that is only `also` goes to the history alone."""
         if self.callback is not None:
             shown = {k: v for k, v in figures.items() if k not in ("alpha", "beta")}
             report(self.callback.value, active, iteration, x, tolerance=tolerance, **shown)

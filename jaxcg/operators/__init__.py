@@ -1,1 +1,1 @@
-"""Turning what users pass into products."""
+"""Turning the matrices and functions that users pass into matrix-vector products."""

@@ -26,7 +26,8 @@ class Quadratic(NamedTuple):
     value: Array
     gradient: Vector
     product: Product
-    outputs: Any = None  # Of the model, for Gauss-Newton.
+    # For Gauss-Newton only: the network's outputs, and the gradient of the loss in them.
+    outputs: Any = None
     output_gradient: Any = None
     parts: tuple[Product, Product, Product] | None = None  # J^H, H and J.
 
@@ -45,14 +46,14 @@ def uphill(fun: Callable[[Vector], tuple[Array, Any]], x: Vector) -> tuple[Vecto
 def linearize_gradient(
     gradient: Callable[[Vector], tuple[Vector, Any]], x: Vector
 ) -> tuple[Vector, Any, Product]:
-    """What `gradient(x)` returns, and the Hessian's product."""
+    """Returns the two results of `gradient(x)`, and the product with the Hessian at x."""
     # Reverse mode, as the Hessian is symmetric and a `custom_vjp` has no forward mode.
     result, pull_back, outputs = jax.vjp(gradient, x, has_aux=True)
     return result, outputs, conjugated(lambda v: pull_back(v)[0])
 
 
 def value_and_gradient(fun: Callable[[Vector], Array], x: Vector) -> tuple[Array, Vector]:
-    """By reverse mode, or by forward mode if `fun` has no other."""
+    """Uses reverse mode, or forward mode if `fun` has no other."""
     try:
         gradient, (value, _) = uphill(lambda x: (fun(x), None), x)
     except MISSING_RULE:
@@ -79,7 +80,7 @@ def hessian(fun: Callable[[Vector], Array], x: Vector) -> Quadratic:
 def linearize_in_any_mode(
     gradient: Callable[[Vector], tuple[Vector, Any]], x: Vector, refusal: str
 ) -> tuple[Vector, Any, Product]:
-    """`linearize_gradient`, or the same by forward mode, or else a TypeError."""
+    """As `linearize_gradient`, in whichever mode works. Raises `refusal` if neither does."""
     cause = None
     for linearize in (linearize_gradient, _linearize_forward):
         try:
@@ -102,7 +103,7 @@ def _linearize_forward(
 def jacobian(
     fun: Callable[[Vector], tuple[Any, Any]], x: Vector
 ) -> tuple[Any, Product, Product, Any]:
-    """Of (outputs, aux) = `fun(x)`: outputs, the products with J and with J^H, and aux.
+    """For (outputs, aux) = `fun(x)`, returns outputs, the products with J and J^H, and aux.
 
     `fun` needs only one mode of differentiation.
     """

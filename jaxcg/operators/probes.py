@@ -1,7 +1,4 @@
-"""Random vectors, from whose products the size of an operator is estimated.
-
-An operator brought to a size of about one, for use beside other terms.
-"""
+"""Random vectors, and the size of an operator as estimated from its products with them."""
 
 import itertools
 from collections.abc import Callable, Hashable
@@ -37,7 +34,7 @@ def random_like(key: Array, like: Vector, axes: tuple[Hashable, ...]) -> Vector:
 
 
 def entry_numbers(like: Vector) -> Vector:
-    """Each entry's place in the vector, as a uint32 that is sharded as the entry is."""
+    """Each entry's index in the vector, as a uint32 that is sharded as the entry is."""
     leaves, structure = jax.tree.flatten(like)
 
     def numbers(x: Array, first: int) -> Array:
@@ -51,8 +48,8 @@ def entry_numbers(like: Vector) -> Vector:
 def signs_like(key: Array, like: Vector, numbers: Vector, axes: tuple[Hashable, ...]) -> Vector:
     """Independent entries of modulus one, each a hash of the key and of its number.
 
-    So they are the same however the vector is packed, and cost each leaf a few operations
-    where a generator would cost it a loop.
+    They are therefore the same however the vector is packed. They also cost only a few operations
+    for each leaf, where JAX's generator would cost a loop.
     """
     words = list(jax.random.bits(key, (3,), np.uint32))
 
@@ -68,7 +65,7 @@ def signs_like(key: Array, like: Vector, numbers: Vector, axes: tuple[Hashable, 
 
 
 def noise_like(like: Vector, axes: tuple[Hashable, ...], seed: int) -> Vector:
-    """Fixed entries between -1 and 1 that have no structure, and need no generator."""
+    """A fixed pseudo-random vector with entries between -1 and 1, which is cheap to compile."""
 
     def draw(x: Array, salt: int) -> Array:
         bits = lax.full(x.shape, _scramble(np.array([salt], np.uint32))[0], np.uint32)
@@ -93,12 +90,12 @@ def _scramble(bits: Any) -> Any:
 
 
 def _axes_that_split(x: Array, axes: tuple[Hashable, ...]) -> list[Hashable]:
-    """Copies of a leaf must draw alike, and shards of one must not."""
+    """The axes along which shards hold different parts of x, and so need different numbers."""
     return [axis for axis in axes if axis in varying_axes(x) or not is_tracked(axis)]
 
 
 def probe_key(seed: Array | int) -> Array:
-    """Of one kind whatever the user's default, so that results do not depend on that."""
+    """A key of a fixed kind, so that results do not depend on the user's default generator."""
     return jax.random.key(seed, impl="threefry2x32")
 
 
@@ -115,14 +112,14 @@ def average(sample: Callable[[Array], Any], zero: Any, count: Any, seed: Array) 
 
 @record
 class Balanced:
-    """M times 2**power."""
+    """An operator M times 2**power, which brings its size to about one."""
 
     M: Product
     power: Array
 
     @classmethod
     def on(cls, M: Product, probe: Vector, space: Space) -> "Balanced":
-        """`probe` has entries of about one."""
+        """Finds the power from the product with `probe`, whose entries are about one."""
         return cls(M, -scaling.exponent(space.max_abs(M(probe))))
 
     def __call__(self, v: Vector) -> Vector:
@@ -131,10 +128,10 @@ class Balanced:
 
 
 def stored(result: Vector, other: Vector) -> Vector:
-    """The result of a `Balanced`, computed once for all its uses. `other` is finite and alike.
+    """Makes XLA compute the result of a `Balanced` once. `other` is any finite vector of its type.
 
-    XLA copies an operation on one vector, as the scaling is, into the kernel of each use, and the
-    product with it. It does not copy one on two vectors.
+    XLA copies an operation on one vector, such as the scaling, into each kernel that uses it, and
+    copies the product along with it. It does not copy an operation on two vectors.
     """
     return tree.add_scaled(result, 0, other)
 

@@ -1,4 +1,4 @@
-"""From any kind of operator to a staged product on a given kind of vector."""
+"""Turning a square operator of any kind into a staged function that multiplies a vector."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -50,7 +50,7 @@ def as_product(operator: Any, name: str, like: Vector, like_name: str = "b") -> 
 def function_product(
     operator: Any, name: str, like: Vector, image: Vector, image_name: str
 ) -> Product:
-    """An operator that is not a matrix, checked to give vectors like `image`."""
+    """The product with a function or an object with `@`, which must give vectors like `image`."""
     if isinstance(operator, scipy.sparse.linalg.LinearOperator):
         raise TypeError(
             f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function."
@@ -127,6 +127,7 @@ def _dense_product(matrix: Array, v: Array) -> Array:
 
 
 def scattered_product(count: int, rows: Array, columns: Array, values: Array, v: Array) -> Array:
+    """The product with a matrix of `count` rows that is given as a list of its entries."""
     dtype = common_dtype(values.dtype, v.dtype)
     gathered = cast(v, dtype).at[columns].get(mode="fill", fill_value=0)
     weights = jnp.expand_dims(cast(values, dtype), tuple(range(1, v.ndim)))
@@ -138,7 +139,7 @@ class Operands(NamedTuple):
 
     b: Vector  # In working precision.
     products: dict[str, Staged]
-    dtypes: tuple[np.dtype, ...]  # Of the solution's leaves.
+    dtypes: tuple[np.dtype, ...]  # Those in which the solution's leaves are returned.
 
     def narrow(self, x: Vector) -> Vector:
         leaves, structure = jax.tree.flatten(x)
@@ -150,8 +151,8 @@ def stage_operands(
 ) -> Operands:
     """Stages the operators that are not None, on vectors like `b`.
 
-    A leaf keeps its dtype, unless an operator or `x0` makes it complex. Inside
-    `shard_map` it also comes to vary over whatever they or the `scalars` vary over.
+    A leaf of b keeps its dtype, unless an operator or `x0` makes it complex. Inside `shard_map` it
+    is also marked as varying along each axis along which they or the `scalars` vary.
     """
     given = {k: as_product(v, k, b, b_name) for k, v in operators.items() if v is not None}
     shared = axes_of(scalars)
@@ -169,7 +170,7 @@ def stage_operands(
     wide = jax.tree.map(promote, widen(b), b if x0 is None else x0)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         wide = on_common_mesh(wide)
-    while True:
+    while True:  # Each operator must take what any of them returns.
         products = {name: staged(product, wide) for name, product in given.items()}
         promoted = jax.tree.map(promote, wide, *(p.output_types for p in products.values()))
         if _types(promoted) == _types(wide):

@@ -24,7 +24,10 @@ from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, with_free
 
 @record
 class Rectangular:
-    """A, or with `damp` the stack (A; damp I), which gives pairs; or the adjoint of either."""
+    """A rectangular operator A, or its adjoint if `is_adjoint`.
+
+    With `damp` it is the stack (A; damp I), which maps v to the pair (A v, damp v).
+    """
 
     product: Staged
     adjoint: Staged
@@ -44,15 +47,16 @@ class Rectangular:
 
     @property
     def of_adjoint(self) -> "Rectangular":
-        """From the stack of A, that of A^H."""
+        """The stack (A^H; damp I)."""
         return Rectangular(self.adjoint, self.product, self.damp)
 
     @property
     def side_by_side(self) -> "Rectangular":
-        """From the stack, (A, damp I)."""
+        """The wide operator (A, damp I)."""
         return self.of_adjoint.H
 
     def zero_argument(self) -> Vector:
+        """A zero vector of the type that this operator takes."""
         x, image = self.adjoint.output_types, self.product.output_types
         if self.is_adjoint:
             x = image if self.damp is None else (image, x)
@@ -60,14 +64,14 @@ class Rectangular:
 
 
 def stage_function(product: Product, x: Vector, b: Vector) -> Rectangular:
-    """From vectors typed as `x` to vectors typed as `b`, with the adjoint that JAX supplies."""
+    """Stages a function from vectors like `x` to vectors like `b`, and finds its adjoint."""
     staged = stage(lambda v: conform(product(v), b), x)
     adjoint = adjoint_of(lambda v: staged(v), x, b)
     return Rectangular(staged, stage(lambda u: conform(adjoint(u), x), b))
 
 
 def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:
-    """The same for a matrix. Its rows may be split over shards that share x."""
+    """Stages a matrix and its adjoint. Its rows may be split over shards that share x."""
     if is_dense(matrix):
         product: Product = functools.partial(_dense_product, matrix, 1, b)
         transpose: Product = functools.partial(_dense_product, matrix, 0, x)
@@ -83,7 +87,7 @@ def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:
 
 
 def zero_solution(matrix: Any, b: Array, dtype: DTypeLike) -> Array:
-    """Sharded as the columns of a dense matrix are."""
+    """A zero x for the system, sharded as the columns of a dense matrix are."""
     columns = jax.typeof(matrix).sharding.spec[1] if is_dense(matrix) else None
     spec = PartitionSpec(columns, *jax.typeof(b).sharding.spec[1:])
     return on_mesh_of((matrix, b), jnp.zeros((matrix.shape[1], *b.shape[1:]), dtype), spec)
