@@ -21,7 +21,6 @@ from jaxcg._jax.staging import evaluates_eagerly
 from jaxcg.core.info import Info, Progress
 from jaxcg.core.records import Vector
 from jaxcg.core.status import Status, describe
-from jaxcg.frontend.checks import is_traced
 
 Callback = Callable[[Progress], Any]
 
@@ -218,7 +217,7 @@ def _borrowed(callback: Callback) -> Iterator[_Relay]:
 
 def _wait_for(info: Info) -> None:
     """Waits for the solve, and raises its error. Under `vmap` that takes a callback."""
-    if is_traced(info.status):
+    if isinstance(info.status, jax.core.Tracer):
         jax.debug.callback(jax.block_until_ready, any_lane(info.converged))
     else:
         jax.block_until_ready(info.status)

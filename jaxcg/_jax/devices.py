@@ -15,7 +15,15 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun, no_effects
 from jax.sharding import PartitionSpec
 
-from jaxcg._jax.primitives import Levels, Lowering, Primitive, VmapLevel, enter_vmap, in_each_lane
+from jaxcg._jax.primitives import (
+    Levels,
+    Lowering,
+    Primitive,
+    VmapLevel,
+    enter_vmap,
+    in_each_lane,
+    result_types,
+)
 
 
 def layouts_seem_known(values: Sequence[Any]) -> bool:
@@ -54,11 +62,6 @@ class _Call:
         return in_each_lane(run, self.levels, leaves)
 
 
-def _types(*types: Any, call: _Call) -> Any:
-    traced = jax.make_jaxpr(call)(*types)
-    return traced.out_avals, traced.effects
-
-
 def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, call: _Call) -> Any:
     leaves, level = enter_vmap(axis, leaves, dims)
     if level.can_be_skipped:
@@ -94,7 +97,7 @@ def _refuse_derivative(leaves: Sequence[Any], tangents: Sequence[Any], *, call: 
 
 _with_layouts = Primitive(
     "with_layouts",
-    types=_types,
+    types=lambda *types, call: result_types(jax.make_jaxpr(call)(*types)),
     evaluate=lambda *leaves, call: call(*leaves),
     lower=lambda lowering, call: lowering.emit(call, known=lowering.layouts_known),
     batch=_batch,

@@ -79,6 +79,11 @@ class Primitive:
         return self._primitive.bind(*operands, x64=jax.enable_x64.value, **params)
 
 
+def result_types(program: Any) -> Any:
+    """What the `types` rule returns for a primitive that computes this traced program."""
+    return program.out_avals, program.effects
+
+
 def _with_x64(rule: Rule) -> Rule:
     def call(*arguments: Any, x64: bool, **params: Any) -> Any:
         with jax.enable_x64(x64):

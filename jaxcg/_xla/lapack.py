@@ -1,9 +1,9 @@
 """Factoring a batch of small matrices on a CPU without a deadlock.
 
-jaxlib hands a large batch to its thread pool and waits, on a thread of that same pool. With as
-many such calls at once as there are cores, as on one CPU device for each core, no thread is left
-to do the work. So on a CPU each device takes its share in pieces too small to be handed on.
-From jax 0.12 on that is not needed.
+jaxlib hands a large batch to its thread pool, and waits for it on a thread of that same pool. If
+each core makes such a call at once, as with one CPU device for each core, no thread is left to do
+the work. So on a CPU each device factors its share of a batch in pieces too small to be handed to
+the pool. From jax 0.12 on that is not needed.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.interpreters import ad
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from jaxcg._jax.primitives import Lowering, Primitive, enter_vmap
+from jaxcg._jax.primitives import Lowering, Primitive, enter_vmap, result_types
 from jaxcg.core.sharding import axes_of, vary
 
 # A bound on n^3 times the matrices in a piece. jaxlib hands on 200,000 operations or more, and
@@ -160,8 +160,7 @@ def _mesh_to_share_over(lowering: Lowering) -> AbstractMesh | None:
 
 
 def _types(*types: Any, function: Function) -> Any:
-    traced = jax.make_jaxpr(functools.partial(_all_at_once, function=function))(*types)
-    return traced.out_avals, traced.effects
+    return result_types(jax.make_jaxpr(functools.partial(_all_at_once, function=function))(*types))
 
 
 @functools.partial(jax.jit, static_argnames="function")

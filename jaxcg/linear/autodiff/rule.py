@@ -29,6 +29,7 @@ from jaxcg._jax.primitives import (
     enter_vmap,
     in_each_lane,
     partial_jvp,
+    result_types,
     vmap_level,
     zero_tangents,
 )
@@ -98,8 +99,7 @@ def _result_types(*types: Any, plan: Plan, levels: Levels) -> Any:
         )
 
     batched = functools.partial(in_each_lane, lane, levels)
-    traced = jax.make_jaxpr(batched)(list(types)) if levels else plan.program
-    return traced.out_avals, traced.effects
+    return result_types(jax.make_jaxpr(batched)(list(types)) if levels else plan.program)
 
 
 def _lower(lowering: Lowering, *, plan: Plan, levels: Levels, cpu: bool = False) -> Any:
