@@ -1,12 +1,13 @@
 """`cg` and `bicgstab` with the signatures and the results of `jax.scipy.sparse.linalg`.
 
-Their callers get no status to read. So these go on wherever JAX's do, whatever the signs of A
+Their callers get no status to read. So these continue wherever JAX's do, whatever the signs of A
 and M, and give the last iterate at `maxiter`. They have the derivatives of `jaxcg.cg`.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +22,15 @@ from jaxcg.core import tree
 from jaxcg.core.dtypes import complex_dtype
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
-from jaxcg.core.space import Space
 from jaxcg.core.status import Status, is_status
 from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
-from jaxcg.linear.autodiff.fallback import Remedy, solve_with_fallback
-from jaxcg.linear.autodiff.least_squares import Result
+from jaxcg.linear.autodiff.fallback import Fallback
 from jaxcg.linear.autodiff.rule import implicit_solve
-from jaxcg.linear.bicgstab import _BicgstabSolver
+from jaxcg.linear.bicgstab import BicgstabSolver
+from jaxcg.linear.cg import CgSolver, cg_in_fallback
 from jaxcg.linear.driver.arguments import Keywords, set_up
-from jaxcg.linear.driver.cycle import Method
 from jaxcg.linear.driver.hooks import Extension
-from jaxcg.linear.driver.recurrence import ConjugateGradients
-from jaxcg.linear.driver.restarts import Outcome, Stopping
 from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.driver.system import System
 from jaxcg.operators.products import Product, is_matrix
@@ -54,7 +51,7 @@ def cg(
 ) -> tuple[Vector, None]:
     """Solves A x = b for a Hermitian A, in place of `jax.scipy.sparse.linalg.cg`.
 
-    A and M may be positive or negative definite. If either is indefinite the iteration goes on,
+    A and M may be positive or negative definite. If either is indefinite the iteration continues,
     and usually converges. Outside `jit` a breakdown warns. For a status, call `jaxcg.cg`.
 
     Args:
@@ -75,7 +72,7 @@ def cg(
     >>> [round(11 * entry) for entry in x.tolist()]
     [-1, -7]
     """
-    return _solve("cg", _ForwardCg, _AnySignCg, A, b, x0, tol, atol, maxiter, M), None
+    return _solve("cg", _ForwardCg, _AnySignCg, locals()), None
 
 
 @public_solver
@@ -100,33 +97,17 @@ def bicgstab(
     >>> [round(entry) for entry in x.tolist()]
     [1, 2]
     """
-    solvers = _ForwardBicgstab, _BicgstabSolver
-    return _solve("bicgstab", *solvers, A, b, x0, tol, atol, maxiter, M), None
+    return _solve("bicgstab", _ForwardBicgstab, BicgstabSolver, locals()), None
 
 
 def _solve(
-    name: str,
-    forward: type[Solver],
-    derivative: type[Solver],
-    A: Any,
-    b: Vector,
-    x0: Vector,
-    tol: ArrayLike,
-    atol: ArrayLike,
-    maxiter: ArrayLike | None,
-    M: Any,
+    name: str, forward: type[Solver], derivative: type[Solver], given: dict[str, Any]
 ) -> Vector:
-    checks.as_scalar(tol, "tol")  # `set_up` would call it rtol.
+    """Solves with these kinds of solver. `given` holds the arguments of the public function."""
+    A, b, x0, tol, maxiter = (given[key] for key in ("A", "b", "x0", "tol", "maxiter"))
+    checks.as_scalar(tol, "tol")  # An error from `set_up` would call it rtol.
     keywords = Keywords(
-        name=f"jaxcg.compat.{name}",
-        rtol=tol,
-        atol=atol,
-        maxiter=maxiter,
-        M=M,
-        history=False,
-        callback=None,
-        on_failure="report",
-        axis_name=None,
+        name=f"jaxcg.compat.{name}", rtol=tol, atol=given["atol"], maxiter=maxiter, M=given["M"]
     )
     setup = set_up(A, b, x0, keywords)
     expected = (Status.CONVERGED,) if maxiter is None else (Status.CONVERGED, Status.MAX_ITERATIONS)
@@ -142,7 +123,7 @@ def _solve(
 
 
 def _typed_as_by_jax(x: Vector, A: Any, b: Vector, can_stay_weak: bool) -> Vector:
-    """Where b is weakly typed, as a Python number is, x takes the dtype that A gives it.
+    """Gives x the type that JAX would. If b is weakly typed, that is the dtype of A b.
 
     Under `jit` JAX leaves such an x weak. Outside it does so only if nothing in the system has
     a strong type, and in `cg` only from jax 0.12 on.
@@ -173,7 +154,7 @@ def _is_weak(x: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _WarnOfBreakdown(Reporting):
-    """Warns where the host sees the status anyway, so that programs hold no callback."""
+    """Warns only in eager calls, so that compiled programs need no callback."""
 
     def enforce(self, status: Array, x: Vector, info: Any) -> tuple[Vector, Any]:
         if not checks.is_traced(status) and status.is_fully_addressable:
@@ -186,7 +167,7 @@ class _WarnOfBreakdown(Reporting):
 
 @record
 class _RelativeResidual(Solver):
-    """Its `residual_norm` is relative to |b|, as only `_WarnOfBreakdown` reads it."""
+    """A solver whose `residual_norm` is relative to |b|, as `_WarnOfBreakdown` needs it."""
 
     def solve(
         self, system: System, packing: Packing, *extensions: Extension
@@ -194,48 +175,29 @@ class _RelativeResidual(Solver):
         x, info, states = super().solve(system, packing, *extensions)
         size = system.reference.norm
         relative = info.residual_norm / jnp.where(size == 0, 1, size)
-        # A preconditioner that refuses traced values is zero. The start would pass for an answer.
+        # A preconditioner that refuses traced values is zero. Do not return x0 as the answer.
         refused = is_status(info.status, Status.BAD_PRECONDITIONER) & (info.iterations == 0)
         x = tree.nan_where(refused, x)
         return x, dataclasses.replace(info, residual_norm=relative), states
 
 
-class _AnySignRemedy(Remedy):
-    def method(
-        self, A: Product, M: Product | None, space: Space, probe: Vector, unbatched: bool
-    ) -> Method:
-        return ConjugateGradients(A, None, space, metric=M, unbatched=unbatched, any_sign=True)
-
-
 @record
-class _AnySignCg(Solver):
-    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        space, unbatched = system.space, self.options.unbatched
-        return ConjugateGradients(
-            system.A, M, space, extensions, unbatched=unbatched, any_sign=True
-        )
+class _AnySignCg(CgSolver):
+    fallback: ClassVar[Fallback] = CgSolver.fallback._replace(
+        hermitian=functools.partial(cg_in_fallback, any_sign=True)
+    )
 
-    def with_fallback(
-        self,
-        system: System,
-        M: Product | None,
-        stopping: Stopping,
-        attempt: Callable[[Stopping], Outcome],
-    ) -> tuple[Vector, Result]:
-        hermitian, deferred = self.options.hermitian, self.options.deferred
-        remedy = _AnySignRemedy()
-        return solve_with_fallback(system, M, stopping, attempt, hermitian, deferred, remedy)
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
+        method, is_forward = super().method(system, M, extensions), not self.options.is_derivative
+        return method._replace(any_sign=True, ignores_singularity=is_forward)
 
 
 @record
 class _ForwardCg(_RelativeResidual, _AnySignCg):
-    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        method: Any = super().method(system, M, extensions)
-        return method._replace(persists=True)
+    pass
 
 
 @record
-class _ForwardBicgstab(_RelativeResidual, _BicgstabSolver):
-    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        method: Any = super().method(system, M, extensions)
-        return method._replace(keeps_best=False)
+class _ForwardBicgstab(_RelativeResidual, BicgstabSolver):
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
+        return super().method(system, M, extensions)._replace(keeps_best=False)

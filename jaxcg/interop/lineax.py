@@ -16,7 +16,6 @@ from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.frontend import checks
 from jaxcg.frontend.checks import needs_extra
 from jaxcg.linear.autodiff.fallback import above_rounding
-from jaxcg.linear.autodiff.least_squares import Result
 from jaxcg.linear.cg import cg
 from jaxcg.linear.driver.arguments import DEFAULT_RTOL
 from jaxcg.linear.driver.system import System
@@ -28,7 +27,7 @@ with needs_extra("lineax", "lineax"):
 
 __all__ = ["CG"]
 
-_USEFUL = 0.05  # The largest relative residual that may pass for rounding.
+_LARGEST_ROUNDING = 0.05  # The largest relative residual that may count as rounding error.
 
 
 class CG(lineax.AbstractLinearSolver):
@@ -122,19 +121,19 @@ class CG(lineax.AbstractLinearSolver):
 def _accepting_rounding(A: Product, b: Vector, x: Vector, info: LinearInfo) -> Array:
     """The status, with CONVERGED for an x whose residual only rounding keeps above the tolerance.
 
-    lineax throws at any failure, and its own CG does not see that floor.
+    lineax raises an error at any failure, and its own CG never recomputes the residual.
     """
     dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(x))
     system = System(as_product(A, "A", x), widen(b), Space(), dtypes)
-    result = Result(info.status, info.iterations, info.residual_norm / system.reference.norm)
+    result = LinearInfo(info.status, info.iterations, info.residual_norm / system.reference.norm)
     short = is_status(info.status, Status.STAGNATED) | is_status(info.status, Status.MAX_ITERATIONS)
 
-    def judge(status: Array) -> Array:
-        at_floor = ~above_rounding(system, widen(x), result)
-        return first_status((at_floor, Status.CONVERGED), otherwise=status)
+    def accept(status: Array) -> Array:
+        at_rounding = ~above_rounding(system, widen(x), result)
+        return first_status((at_rounding, Status.CONVERGED), otherwise=status)
 
     # Rounding also explains the residual of an x that has run far into a null space.
-    return cond_any_lane(short & (result.residual < _USEFUL), judge, info.status)
+    return cond_any_lane(short & (result.residual_norm < _LARGEST_ROUNDING), accept, info.status)
 
 
 def _mapped(change: Any, options: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,16 @@
-"""BiCGSTAB as a solver of its own: with M, complex coefficients, and its best iterate kept.
+"""BiCGSTAB, for any square A. It also finishes the derivative solves of the other solvers.
 
-`jaxcg.bicgstab`.
+With a fixed shadow vector w, each iteration takes a step of BiCG and then one of least residual:
+
+    p = r + beta (p - omega v),    v = A M p,    alpha = w.r / w.v,    s = r - alpha v,
+    t = A M s,    omega = t.s / t.t,    x += alpha M p + omega M s,    r = s - omega t,
+    beta = w.r / (omega w.v).
+
+M acts on the right, so r is the residual of the system itself. It rises and falls erratically, so
+the best iterate is kept.
+
+Van der Vorst, "Bi-CGSTAB: A Fast and Smoothly Converging Variant of Bi-CG for the Solution of
+Nonsymmetric Linear Systems", 1992.
 """
 
 import dataclasses
@@ -13,171 +23,40 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._jax.callbacks import Callback, public_solver
-from jaxcg._jax.loops import any_lane, cond_any_lane, while_loop
+from jaxcg._jax.loops import cond_any_lane
 from jaxcg._jax.staging import Staged
 from jaxcg._xla.words import computed_once
 from jaxcg.core import scaling, tree
-from jaxcg.core.dtypes import epsilon, is_complex
+from jaxcg.core.dtypes import cast, epsilon, is_complex
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
-from jaxcg.core.space import Measured, Space
-from jaxcg.core.status import RUNNING, first_status
+from jaxcg.core.space import Space
+from jaxcg.core.status import first_status
 from jaxcg.frontend import checks
-from jaxcg.linear.autodiff.fallback import solve_unsymmetric
-from jaxcg.linear.autodiff.least_squares import Result
-from jaxcg.linear.driver.arguments import UNSET_RTOL, Keywords, either_tolerance, set_up
-from jaxcg.linear.driver.biconjugate import next_direction, take_step
-from jaxcg.linear.driver.cycle import (
-    REBOUNDED,
+from jaxcg.linear.autodiff.fallback import (
+    ScaledOperators,
+    SolverWithFallback,
+)
+from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.driver.arguments import UNSET_RTOL, Keywords, set_up
+from jaxcg.linear.driver.hooks import Extension, after_iteration
+from jaxcg.linear.driver.restarts import Stopping
+from jaxcg.linear.driver.solver import Attempt
+from jaxcg.linear.driver.stopping import (
     RESTART,
+    UNSTABLE,
     CycleEnd,
+    CycleStart,
     Limits,
     Method,
-    Standing,
-    first_standing,
-    next_standing,
+    Report,
+    iterate_while_running,
     residual_bound,
+    track_best,
 )
-from jaxcg.linear.driver.hooks import Extension, Iteration, after_iteration
-from jaxcg.linear.driver.restarts import Outcome, Stopping
-from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.driver.system import System
-from jaxcg.operators.probes import Balanced, balance, noise_like, stored
+from jaxcg.operators.probes import balance, noise_like, stored
 from jaxcg.operators.products import Product
-
-
-class _State(NamedTuple):
-    standing: Standing
-    limits: Limits
-    rho: Array  # shadow.r
-    beta: Array
-    omega: Array
-    x: Vector
-    r: Vector
-    p: Vector  # The last direction. To carry the next one would cost a copy.
-    AMp: Vector
-    best: Vector  # None unless it is kept.
-    extension_states: tuple[Any, ...]
-
-
-class PreconditionedBiconjugate(NamedTuple):
-    """M acts on the right, so r is the residual of the system itself.
-
-    The first cycle has the textbook's shadow, its first residual. That breaks down on ordinary
-    matrices, such as those with rows of the identity, so later cycles take the `probe`.
-    """
-
-    A: Balanced
-    M: Product | None
-    space: Space
-    probe: Vector  # Any vector without structure.
-    complex_linear: Array | bool  # Coefficients may be complex, which takes far fewer steps.
-    unbatched: bool = False  # Known not to be a lane of a `vmap`.
-    extensions: Sequence[Extension] = ()
-    keeps_best: bool = True  # Or else its last finite iterate, which spares two passes over x.
-
-    def cycle(
-        self,
-        origin: Vector,
-        residual: Measured,
-        limits: Limits,
-        iterations: Array,
-        extension_states: tuple[Any, ...],
-    ) -> CycleEnd:
-        r, is_first, M = residual.scaled, iterations == 0, self.M or (lambda v: v)
-        shadow = tree.where(is_first, r, self.probe)
-
-        def A(v: Vector) -> Vector:
-            return stored(self.A(v), v)
-
-        def in_units(x: Vector) -> Vector:
-            return scaling.shift_far(x, residual.exponent + self.A.power)
-
-        def iterate(s: _State) -> _State:
-            p = next_direction(s.r, s.p, s.AMp, s.beta, s.omega)
-            step = take_step(A, self._inners, shadow, s.rho, s.r, p, M, epsilon(r) ** 0.75)
-            x = tree.add(s.x, step.correction)
-            xx = self.space.inner(x, x) if self.keeps_best else None
-            standing = _judge(s.standing, s.limits, step.rr, xx, step.beta)
-            standing = computed_once(standing, self.unbatched)
-            if self.keeps_best:
-                best = tree.where(standing.improved, x, s.best)
-            else:
-                best, x = None, tree.where(standing.improved, x, s.x)
-            event = Iteration(
-                ran=s.standing.report.status == RUNNING,
-                number=standing.report.iterations,
-                x=tree.add(origin, in_units(x)),
-                residual_norm=residual._replace(square=step.rr).norm,
-            )
-            states = after_iteration(self.extensions, s.extension_states, event)
-            return _State(
-                standing=standing,
-                limits=s.limits,
-                rho=step.rho,
-                beta=step.beta,
-                omega=step.omega,
-                x=x,
-                r=step.r,
-                p=p,
-                AMp=step.AMp,
-                best=best,
-                extension_states=states,
-            )
-
-        zeros, (rho,) = tree.zeros_like(r), self._inners((shadow, r))
-        checked = limits.first
-        if self.M is not None:
-            # M is not applied to the true residual, so a NaN in it would pass for a breakdown.
-            # So would a zero M, which is how a preconditioner refuses traced values.
-            image = M(self.probe)
-            checked *= lax.sign(self.space.inner(image, image))
-        standing = first_standing(limits, checked, lax.sqrt(limits.first), iterations)
-        first = _State(
-            standing=standing,
-            limits=limits,
-            rho=rho,
-            beta=jnp.zeros_like(rho),
-            omega=jnp.zeros_like(rho),
-            x=zeros,
-            r=r,
-            p=zeros,
-            AMp=zeros,
-            best=zeros if self.keeps_best else None,
-            extension_states=extension_states,
-        )
-        last = while_loop(
-            lambda s: any_lane(s.standing.report.status == RUNNING), iterate, first, self.unbatched
-        )
-        report, x = last.standing.report, last.best
-        if not self.keeps_best:
-            # A breakdown may have thrown x far off, and the start is then the better place.
-            spoilt = (report.status == REBOUNDED) & (report.rr > limits.first)
-            x = tree.where(spoilt, zeros, last.x)
-        again = is_first & (report.status == REBOUNDED)
-        report = report._replace(status=first_status((again, RESTART), otherwise=report.status))
-        return CycleEnd(in_units(x), report, last.extension_states)
-
-    def _inners(self, *pairs: tuple[Vector, Vector]) -> tuple[Array, ...]:
-        if isinstance(self.complex_linear, bool):
-            return self.space.inners(*pairs, keep_phase=self.complex_linear)
-        sums = self.space.inners(*pairs, keep_phase=True)
-        return tuple(jnp.where(self.complex_linear, x, (x + x.conj()) / 2) for x in sums)
-
-
-@jax.jit
-def _judge(last: Standing, limits: Limits, rr: Array, xx: Array | None, beta: Array) -> Standing:
-    """Without x.x, every finite iterate has the merit of the start, and so replaces the last."""
-    if xx is None:
-        merit = jnp.where(lax.is_finite(rr), last.merit, jnp.inf)
-    else:
-        # On a singular system r wanders while x grows, so growth must be paid for by a real gain.
-        growth = lax.sqrt(lax.sqrt(lax.sqrt(lax.sqrt(1 + xx / limits.first))))
-        merit = growth * residual_bound(lax.sqrt(rr), 1.0, lax.sqrt(xx))
-    broke_down = ~(jnp.isfinite(beta) & (beta != 0))
-    lost = ~(epsilon(rr) * lax.sqrt(rr) <= last.merit)  # Rounding has wiped out the best r.
-    failure = first_status((broke_down | lost, REBOUNDED))
-    return next_standing(last, limits, rr, merit, failure)
 
 
 @public_solver
@@ -202,22 +81,13 @@ def bicgstab(
     It takes every call of `jax.scipy.sparse.linalg.bicgstab`, and converges when the recomputed
     |b - A x| is at most max(rtol |b|, atol). After a breakdown it restarts, and after a failure
     x is its best iterate. Derivatives are those of the exact solution, found by further solves.
+    Other arguments are as for `cg`.
 
     Args:
-        A: A linear function, a dense or sparse matrix, or anything with `@`.
-        b: A pytree of real or complex arrays, taken as one vector.
-        x0: A start like `b`; zero by default.
-        rtol: The relative tolerance. It may be traced, as may `atol` and `maxiter`.
-        atol: The absolute tolerance.
-        maxiter: The limit on iterations, of two products each; ten times the size by default.
         M: An approximate inverse of A. It need not be symmetric: reverse mode transposes it.
-        history: True fills `info.history`; "iterates" keeps each x there too.
-        callback: Called on the host with a `Progress` after each iteration.
+        maxiter: The limit on iterations, of two products each; ten times the size by default.
         adjoint: A dict with any of "rtol", "maxiter" and "M", for derivative solves. With
-            "definite": True they trust A to be Hermitian and regular, and have no fallback.
-        on_failure: "report", "warn", "nan" or "raise", for forward and derivative solves.
-        axis_name: The `shard_map` axis, or axes, over which vectors are split.
-        tol: JAX's name for `rtol`.
+            "definite": True they assume a Hermitian, nonsingular A, and have no fallback.
 
     Returns:
         The solution and a `LinearInfo`.
@@ -227,24 +97,151 @@ def bicgstab(
     >>> [round(entry) for entry in x.tolist()], bool(info.converged)
     ([1, 2], True)
     """
-    keywords = Keywords(
-        name="jaxcg.bicgstab",
-        rtol=either_tolerance(rtol, tol),
-        atol=atol,
-        maxiter=maxiter,
-        M=M,
-        history=history,
-        callback=callback,
-        adjoint=adjoint,
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
-    return set_up(A, b, x0, keywords).solve_by(_BicgstabSolver)
+    keywords = Keywords.of("jaxcg.bicgstab", locals())
+    setup = set_up(A, b, x0, keywords)
+    x, info = implicit_solve(setup.A, setup.operands.b, *setup.solvers(BicgstabSolver))
+    return setup.operands.narrow(x), info
+
+
+class _State(NamedTuple):
+    report: Report
+    merit: Array  # Of the best iterate.
+    limits: Limits
+    rho: Array  # w.r
+    beta: Array
+    omega: Array
+    x: Vector
+    r: Vector
+    p: Vector  # The last direction. Carrying the next one would cost a copy.
+    v: Vector
+    best: Vector  # None unless `keeps_best`.
+    extension_states: tuple[Any, ...]
+
+
+class Bicgstab(NamedTuple):
+    """The recurrence. M and A M have a size of about one, and A is the system's times 2**power.
+
+    The textbook's shadow vector is the first residual. That breaks down on ordinary matrices, such
+    as those with rows of the identity. So only a first cycle uses it, and others use the `probe`.
+    """
+
+    A: Product
+    M: Product | None
+    space: Space
+    probe: Vector  # A pseudo-random vector.
+    power: Array | int = 0
+    complex_linear: Array | bool = False  # Allows complex coefficients, which take far fewer steps.
+    unbatched: bool = False
+    extensions: Sequence[Extension] = ()
+    starts_as_textbook: bool = True
+    keeps_best: bool = True  # Otherwise the last finite iterate, which saves two passes over x.
+
+    def cycle(self, start: CycleStart) -> CycleEnd:
+        r, limits, M = start.residual.scaled, start.limits, self.M or (lambda v: v)
+        is_first = start.iterations == 0
+        shadow = tree.where(is_first, r, self.probe) if self.starts_as_textbook else self.probe
+
+        def in_units(x: Vector) -> Vector:
+            return scaling.shift_far(x, start.residual.exponent + self.power)
+
+        def iterate(last: _State) -> _State:
+            p = tree.add_scaled(last.r, last.beta, tree.add_scaled(last.p, -last.omega, last.v))
+            v = self.A(Mp := M(p))
+            (sigma,) = self._inners((shadow, v))
+            alpha = last.rho / sigma
+            s = tree.add_scaled(last.r, -alpha, v)
+            t = self.A(Ms := M(s))
+            omega = _omega(*self._inners((t, s), (t, t)))
+            r = tree.add_scaled(s, -omega, t)
+            rho, rr = self._inners((shadow, r), (r, r))
+            rr, beta = rr.real, rho / (sigma * omega)
+            x = tree.add(last.x, tree.add_scaled(tree.scale(alpha, Mp), omega, Ms))
+
+            xx = self.space.inner(x, x) if self.keeps_best else None
+            report, merit, improved = computed_once(
+                _test(last.report, last.merit, last.limits, rr, xx, beta), self.unbatched
+            )
+            if self.keeps_best:
+                best = tree.where(improved, x, last.best)
+            else:
+                best, x = None, tree.where(improved, x, last.x)
+            states = after_iteration(
+                self.extensions, start, last, report.iterations, in_units(x), rr
+            )
+            return _State(report, merit, last.limits, rho, beta, omega, x, r, p, v, best, states)
+
+        zeros, (rho,) = tree.zeros_like(r), self._inners((shadow, r))
+        checked = limits.first_rr
+        if self.M is not None:
+            # M is not applied to the true residual, so a NaN in M would look like a breakdown.
+            # So would a zero M, which is how a preconditioner refuses traced values.
+            image = M(self.probe)
+            checked *= lax.sign(self.space.inner(image, image))
+        first = _State(
+            report=Report.first(limits, checked, start.iterations),
+            merit=lax.sqrt(limits.first_rr),
+            limits=limits,
+            rho=rho,
+            beta=jnp.zeros_like(rho),
+            omega=jnp.zeros_like(rho),
+            x=zeros,
+            r=r,
+            p=zeros,
+            v=zeros,
+            best=zeros if self.keeps_best else None,
+            extension_states=start.extension_states,
+        )
+        end = iterate_while_running(iterate, first, self.unbatched)
+        report, x, broke_down = end.report, end.best, end.report.status == UNSTABLE
+        if not self.keeps_best:
+            # A breakdown may have thrown x far off, and the start is then the better iterate.
+            x = tree.where(broke_down & (report.rr > limits.first_rr), zeros, end.x)
+        if self.starts_as_textbook:
+            status = first_status((is_first & broke_down, RESTART), otherwise=report.status)
+            report = report._replace(status=status)
+        return CycleEnd(in_units(x), report, end.extension_states)
+
+    def _inners(self, *pairs: tuple[Vector, Vector]) -> tuple[Array, ...]:
+        if isinstance(self.complex_linear, bool):
+            return self.space.inners(*pairs, keep_phase=self.complex_linear)
+        sums = self.space.inners(*pairs, keep_phase=True)
+        return tuple(jnp.where(self.complex_linear, x, (x + x.conj()) / 2) for x in sums)
+
+
+def _omega(ts: Array, tt: Array) -> Array:
+    """t.s / t.t, where t may be zero. beta divides by omega, so a tiny one is replaced."""
+    tt = lax.max(tt.real, lax.full_like(tt.real, jnp.finfo(tt.dtype).tiny))
+    omega = ts / cast(tt, ts.dtype)
+    return jnp.where(abs(omega) < epsilon(tt) ** 0.75, 0.5, omega)
+
+
+@jax.jit
+def _test(
+    last: Report, best_merit: Array, limits: Limits, rr: Array, xx: Array | None, beta: Array
+) -> tuple[Report, Array, Array]:
+    """`track_best` for BiCGSTAB. If x.x is not given, every finite iterate replaces the last."""
+    if xx is None:
+        merit = jnp.where(lax.is_finite(rr), best_merit, jnp.inf)
+    else:
+        # On a singular system x grows while r hardly changes, so a longer x must be clearly better.
+        growth = lax.sqrt(lax.sqrt(lax.sqrt(lax.sqrt(1 + xx / limits.first_rr))))
+        merit = growth * residual_bound(lax.sqrt(rr), 1.0, lax.sqrt(xx))
+    broke_down = ~(jnp.isfinite(beta) & (beta != 0))
+    too_large = ~(epsilon(rr) * lax.sqrt(rr) <= best_merit)  # The rounding of r exceeds the best r.
+    failure = first_status((broke_down | too_large, UNSTABLE))
+    return track_best(last, best_merit, limits, rr, merit, failure)
+
+
+def bicgstab_in_fallback(scaled: ScaledOperators) -> Method:
+    _, _, AM, space, probe, unbatched = scaled
+    return Bicgstab(AM, None, space, probe, unbatched=unbatched, starts_as_textbook=False)
 
 
 @record
-class _BicgstabSolver(Solver):
-    has_coefficients: ClassVar[bool] = False
+class BicgstabSolver(SolverWithFallback):
+    """Its `fallback` also runs CG, and is therefore set in `cg.py`."""
+
+    expects_hermitian: ClassVar[bool] = False
 
     # If JAX could not transpose M: whether the guess at that transpose has passed its test.
     M_is_true: Array | None = dataclasses.field(default=None, kw_only=True)
@@ -252,12 +249,12 @@ class _BicgstabSolver(Solver):
     def system(
         self, A: Product, b: Vector, adjoint: Product | None, *more: Any, **named: Any
     ) -> Any:
-        """A cannot stand in for its adjoint."""
+        """Solves with the adjoint from the start, since A is not expected to be Hermitian."""
         return super().system(A if adjoint is None else adjoint, b, None, *more, **named)
 
-    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
         space, options = system.space, self.options
-        # Stored, or XLA would draw it again for each term of a stencil.
+        # Without `stored`, XLA would compute it again for each term of a stencil.
         probe = stored(noise_like(system.b, space.axes, 0), system.reference.scaled)
         A, M = balance(system.A, M, probe, space)
         linear: Array | bool = all(map(is_complex, jax.tree.leaves(probe)))
@@ -265,19 +262,24 @@ class _BicgstabSolver(Solver):
             linear = _commutes_with_i(A, probe, space)
             if M is not None:
                 linear &= _commutes_with_i(M, probe, space)
-        return PreconditionedBiconjugate(A, M, space, probe, linear, options.unbatched, extensions)
+        return Bicgstab(
+            lambda v: stored(A(v), v),
+            M,
+            space,
+            probe,
+            A.power,
+            linear,
+            options.unbatched,
+            extensions,
+        )
 
-    def with_fallback(
-        self,
-        system: System,
-        M: Product | None,
-        stopping: Stopping,
-        attempt: Callable[[Stopping], Outcome],
-    ) -> tuple[Vector, Result]:
+    def solve_derivative(
+        self, system: System, M: Product | None, stopping: Stopping, attempt: Attempt
+    ) -> tuple[Vector, LinearInfo]:
         if (guess := M) is not None and (is_true := self.M_is_true) is not None:
-            # A wrong guess often serves, and the residual shows if it did. If not, do without.
+            # A wrong guess often works, so the first attempt tries it. The fallback does without.
             M = jax.jit(lambda v: cond_any_lane(is_true, guess, v))
-        return solve_unsymmetric(system, M, stopping, attempt(stopping), self.options.deferred)
+        return super().solve_derivative(system, M, stopping, attempt)
 
     def transposed(self, adjoint_of: Callable[[Staged], tuple[Staged, Array | None]]) -> Self:
         if self.M is None:
@@ -292,7 +294,7 @@ class _BicgstabSolver(Solver):
 
 
 def _commutes_with_i(A: Product, probe: Vector, space: Space) -> Array:
-    """A function that conjugates, or takes a real part, is linear over the reals only."""
+    """Whether A(i v) = i A(v). A function that conjugates is linear over the reals only."""
     turned = tree.scale(1j, A(probe))
     gap = tree.subtract(A(tree.scale(1j, probe)), turned)
     error, size = space.inners((gap, gap), (turned, turned))

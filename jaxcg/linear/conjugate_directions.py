@@ -1,4 +1,13 @@
-"""`jaxcg.conjugate_basis` and `jaxcg.conjugate_directions`."""
+"""The method of conjugate directions, and Gram-Schmidt in the inner product of A to make them.
+
+For each given direction d in turn it computes
+
+    alpha = d.r / d.Ad,    x += alpha d,    r -= alpha A d.
+
+If d_i.A d_j = 0 for all i != j, the result minimises x.Ax/2 - b.x over x0 + span(D).
+
+Hestenes and Stiefel, "Methods of Conjugate Gradients for Solving Linear Systems", 1952.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -57,24 +66,24 @@ def _gram_schmidt(product: Staged, like: Vector, vectors: Vector, space: Space) 
 
     def extend(found: Any, inputs: Any) -> tuple[Any, Array]:
         (D, AD), (index, v) = found, inputs
-        v = _near_one(conform(v, like), space)
+        v = _scaled_to_one(conform(v, like), space)
         size = norm(v)
         for _ in range(2):
             part = stacks.combine(space.project(AD, v, phase), D)
             v, size = tree.subtract(v, part), size + norm(part)
         dependent = norm(v) <= small * size
-        v = _near_one(v, space)
+        v = _scaled_to_one(v, space)
         Av = product(v)
         curvature = space.inner(v, Av)
         usable = ~dependent & (curvature > 0) & jnp.isfinite(curvature)
         pair = tree.scale(lax.rsqrt(jnp.where(usable, curvature, 1)), (v, Av))
-        spoilt = ~jnp.isfinite(curvature) | (~dependent & (curvature < 0))
-        return stacks.set_row(found, index, pair, usable), spoilt
+        invalid = ~jnp.isfinite(curvature) | (~dependent & (curvature < 0))
+        return stacks.set_row(found, index, pair, usable), invalid
 
     count = slots(vectors)
     empty = stacks.stack_like((like, like), count)
-    (D, _), spoilt = lax.scan(extend, empty, (lax.iota(np.int32, count), vectors))
-    return tree.nan_where(spoilt, D)
+    (D, _), invalid = lax.scan(extend, empty, (lax.iota(np.int32, count), vectors))
+    return tree.nan_where(invalid, D)
 
 
 @public_solver
@@ -93,12 +102,12 @@ def conjugate_directions(
     """Minimises x.Ax/2 - b.x exactly along each direction in turn.
 
     For conjugate directions the result is the minimiser over x0 + span(D), and has that
-    minimiser's derivatives. For others it has those of the steps. The status is
-    `MAX_ITERATIONS` if the directions run out with the residual above the tolerance,
+    minimiser's derivatives. For other directions the steps are differentiated.
+    The status is `MAX_ITERATIONS` if the directions run out with the residual above the tolerance,
     which for b = 0 is relative to the first residual. Other arguments are as for `cg`.
 
     Args:
-        D: One direction for each index of the leading axis. Zero rows are passed over.
+        D: One direction for each index of the leading axis. Zero rows are skipped.
         history: Whether to keep the iterates, residual norms and step lengths.
 
     >>> import jax.numpy as jnp, jaxcg
@@ -134,7 +143,7 @@ def _take_steps(
     reporting: Reporting,
 ) -> tuple[Vector, LinearInfo]:
     count, x0, given = slots(D), conform(x0, b), jax.vmap(lambda d: conform(d, b))(D)
-    D = jax.vmap(lambda d: _near_one(d, space))(given)
+    D = jax.vmap(lambda d: _scaled_to_one(d, space))(given)
     AD, r0 = jax.vmap(product)(D), tree.subtract(b, product(broadcasts.materialize(x0)))
     sizes = jax.vmap(space.norm)(lax.stop_gradient(D))
     phase = has_phase(b)
@@ -168,15 +177,15 @@ def _take_steps(
             x=iterates,
         )
         records = tree.nan_where(lax.iota(np.int32, count + 1) > steps, records)
-    lost = is_status(status, Status.NONFINITE) | ((status != 0) & (reporting.on_failure == "nan"))
-    x = tree.scale(jnp.where(lost, jnp.nan, 1), x)  # A product spoils derivatives too.
+    as_nan = is_status(status, Status.NONFINITE) | ((status != 0) & (reporting.on_failure == "nan"))
+    x = tree.scale(jnp.where(as_nan, jnp.nan, 1), x)  # Multiplying makes derivatives NaN too.
     return x, LinearInfo(status, steps, norm, records)
 
 
 def _step_lengths(gram: Array, slopes: Array, sizes: Array) -> tuple[Array, Array]:
     """The lengths, and how many steps come before the first one without curvature.
 
-    Each step sees the residual left by those before: a solve with the lower triangle.
+    Each step sees the residual that earlier steps left, so this solves with the lower triangle.
     """
     curvatures = jnp.diagonal(gram).real
     reached = jnp.cumsum((curvatures <= 0) & (sizes != 0)) == 0
@@ -184,8 +193,8 @@ def _step_lengths(gram: Array, slopes: Array, sizes: Array) -> tuple[Array, Arra
     root = jnp.where(taken, lax.rsqrt(jnp.where(taken, curvatures, 1)), 0)
     root = cast(root, gram.dtype)
     gram = root[:, None] * gram * root[None, :]
-    # Zero in value. For conjugate directions it adds the derivative of the upper triangle,
-    # which turns that of the steps into that of the minimiser.
+    # `coupling` is zero. For conjugate directions it adds the derivative of the upper triangle,
+    # which turns the derivative of the steps into that of the minimiser.
     upper = jnp.triu(gram, 1)
     conjugate = abs(upper).max() <= epsilon(gram) ** 0.5
     coupling = jnp.where(conjugate, upper - lax.stop_gradient(upper), 0)
@@ -199,7 +208,7 @@ def _running_sums(start: Array, changes: Array) -> Array:
     return start[None] + jnp.cumsum(padded, axis=0)
 
 
-def _near_one(v: Vector, space: Space) -> Vector:
+def _scaled_to_one(v: Vector, space: Space) -> Vector:
     return scaling.shift(v, -scaling.exponent(space.max_abs(lax.stop_gradient(v))))
 
 

@@ -1,6 +1,6 @@
 """Linear constraints C x = d, and the factors of the constraint preconditioner.
 
-With M the inverse of G, a solve with [[G, C^H], [C, 0]] comes down to one with the small
+With M the inverse of G, a solve with [[G, C^H], [C, 0]] reduces to one with the small
 matrix S = C M C^H. Its pseudo-inverse is kept as T^H T, so constraints may be redundant.
 """
 
@@ -33,7 +33,7 @@ def rank_tolerance(eps: float) -> float:
 
 
 def as_constraint_map(C: Any, like: Vector, space: Space) -> Callable[[Vector], Array]:
-    """x -> C x. Inside `shard_map` a matrix holds the columns of its own shard."""
+    """The function x -> C x. Inside `shard_map` a matrix holds the columns of its own shard."""
     if not is_matrix(C):
         if not callable(C):
             raise TypeError(f"C must be a matrix or a linear function, got {type(C).__name__}.")
@@ -54,13 +54,13 @@ def as_constraint_map(C: Any, like: Vector, space: Space) -> Callable[[Vector], 
         return dense
     product = matrix_product(C, "C")
 
-    def scattered(x: Array) -> Array:
+    def sparse_product(x: Array) -> Array:
         local = product(x)
         if any(jax.typeof(local).sharding.spec):
             local = jax.sharding.reshard(local, jax.typeof(local).sharding.update(spec=jax.P()))
         return lax.psum(local, space.axes) if space.axes else local
 
-    return scattered
+    return sparse_product
 
 
 def adjoint_of(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
@@ -78,12 +78,12 @@ class Constraints(NamedTuple):
     adjoint: Callable[[Array], Vector]
     M: Product | None
     row_norms: Array
-    row_scales: Array  # What takes each row to unit length in the metric.
+    row_scales: Array  # The factors that give each row unit length in the metric.
     root: Array  # T, for the scaled rows.
     definite: Array  # False if M has shown that it is not positive definite.
 
     def packed(self, packing: Packing) -> "Constraints":
-        """The same, for packed vectors."""
+        """The same constraints on packed vectors."""
         return self._replace(
             C=lambda x: self.C(packing.unpack(x)),
             adjoint=lambda y: packing.pack(self.adjoint(y)),
@@ -94,12 +94,12 @@ class Constraints(NamedTuple):
         return r if self.M is None else self.M(r)
 
     def solve(self, values: Array) -> Array:
-        """S^+ values."""
+        """Applies the pseudo-inverse of S."""
         half = _dot(self.root, self.row_scales * values)
         return self.row_scales * _dot(half.conj(), self.root).conj()
 
     def split(self, r: Vector) -> tuple[Vector, Array]:
-        """r as a rest that M takes into the null space of C, plus C^H multipliers."""
+        """Splits r into rest + C^H multipliers, such that C M rest = 0, and returns both."""
         multipliers = self.solve(self.C(self.metric(r)))
         return tree.subtract(r, self.adjoint(multipliers)), multipliers
 
@@ -147,7 +147,7 @@ def _factor(
         length = jnp.sqrt(jnp.where(row.square == 0, 1, row.square))
         return C(unit.metric(tree.scale(1 / length, row.scaled))), row.norm
 
-    # Rows reach unit length before any is squared, so that their sizes do not matter.
+    # Rows are normalised before they are multiplied, so that their sizes do not matter.
     columns, norms = each_row(column, identity)
     inverse_norms = jnp.where(norms == 0, 0, 1 / norms)
     S = stacks.scale_rows(inverse_norms, columns.T)
@@ -167,13 +167,15 @@ def _factor(
 def _inverse_root(S: Array, times_S: Callable[[Array], Array]) -> tuple[Array, Array]:
     """T with T^H T = S^+, for S with a unit diagonal, and whether S is semidefinite."""
     eps = epsilon(S)
-    quick = lapack.inverse_cholesky(S)
-    sizes = jnp.where(jnp.isfinite(quick), abs(quick), jnp.inf)  # `checkify` would flag a NaN.
+    by_cholesky = lapack.inverse_cholesky(S)
+    sizes = jnp.where(
+        jnp.isfinite(by_cholesky), abs(by_cholesky), jnp.inf
+    )  # `checkify` would flag a NaN.
     bound = jnp.minimum(jnp.sum(sizes**2), sizes.sum(0).max() * sizes.sum(1).max())
 
-    def careful() -> tuple[Array, Array]:
+    def by_svd() -> tuple[Array, Array]:
         # Forming S squared the condition of C. Products with C itself, in a basis that
-        # nearly whitens S, recover what was lost, and give F with F^H F = S.
+        # nearly whitens S, recover the lost digits, and give F with F^H F = S.
         values, V = lapack.eigh(S)
         top = jnp.maximum(values[-1], 1)
         roots = jnp.sqrt(jnp.maximum(values, 10 * eps * top))
@@ -186,7 +188,7 @@ def _inverse_root(S: Array, times_S: Callable[[Array], Array]) -> tuple[Array, A
         return stacks.scale_rows(weights, right), ~(values[0] < -(eps**0.5) * top)
 
     accurate = bound < eps**-0.5
-    return lax.cond(accurate, lambda: (quick, accurate), careful)
+    return lax.cond(accurate, lambda: (by_cholesky, accurate), by_svd)
 
 
 def _dot(a: Array, b: Array) -> Array:

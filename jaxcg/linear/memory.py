@@ -46,7 +46,7 @@ class Memory(NamedTuple):
         return inverse(memory, None, typical_scale(memory, None, space), space)(v)
 
 
-Memory.__module__ = "jaxcg"  # Pickles then outlive a move of this file.
+Memory.__module__ = "jaxcg"  # So that pickles do not depend on the name of this file.
 
 
 def empty_memory(like: Vector, size: int) -> Memory:
@@ -65,7 +65,7 @@ def slots(stack: Vector) -> int:
 
 
 def checked(memory: Memory, like: Vector, like_name: str) -> Memory:
-    """`memory` as arrays, once it is known to hold vectors like `like`."""
+    """Checks that `memory` holds vectors like `like`, and returns it as arrays."""
     if not isinstance(memory, Memory):
         raise TypeError(
             "memory must come from jaxcg.empty_memory, info.memory or jaxcg.Memory; "
@@ -85,7 +85,7 @@ def checked(memory: Memory, like: Vector, like_name: str) -> Memory:
 
 
 def as_stack(stack: Vector, name: str) -> Vector:
-    """One or more vectors, one for each index of a leading axis that all leaves share."""
+    """Checks that `stack` holds vectors along a leading axis, which all leaves share."""
     stack = checks.as_vector(stack, name)
     shapes = [x.shape for x in jax.tree.leaves(stack)]
     if not all(shape and shape[0] and shape[0] == shapes[0][0] for shape in shapes):
@@ -132,7 +132,7 @@ def typical_scale(memory: Memory, M: Product | None, space: Space) -> Array:
 
 
 def conjugated(pairs: Memory, space: Space) -> Memory:
-    """A conjugate basis of the same span, without what is dependent, indefinite or NaN."""
+    """A conjugate basis of the same span, without dependent, indefinite or NaN directions."""
     curvatures = row_inners(*pairs, space)
     usable = (curvatures > 0) & jnp.isfinite(curvatures)
     pairs = jax.vmap(lambda ok, pair: tree.where(ok, pair, tree.zeros_like(pair)))(usable, pairs)
@@ -153,8 +153,8 @@ def _whiten(gram: Array) -> tuple[Array, Array]:
 def most_helpful(pool: Memory, size: int, M: Product | None, space: Space) -> Memory:
     """The best `size` directions in the span of `pool`, whose first `size` are the old ones.
 
-    They are Ritz vectors of M A from both ends of its spectrum, split between the ends so
-    that what is left out has the least condition number.
+    They are Ritz vectors of M A from both ends of its spectrum, chosen so that the remaining
+    eigenvalues have the least condition number.
     """
     phase = has_phase(pool)
     gram = space.gram(*pool, phase)
@@ -171,6 +171,7 @@ def most_helpful(pool: Memory, size: int, M: Product | None, space: Space) -> Me
     values, rotation = lapack.eigh(reduced + cast(marks, reduced.dtype))
     ritz = _dot(basis, rotation)
     missing = jnp.sum(~exists, dtype=jnp.int32)
+    # The share of each Ritz vector that lies outside the old directions.
     novelty = 1 - jnp.sum(abs(_dot(gram[:size], ritz)) ** 2, axis=0)
     kept = _ends(values, novelty, missing, size)
     weights = jnp.where((kept >= missing)[:, None], ritz.T[kept], 0)

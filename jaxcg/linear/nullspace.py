@@ -1,54 +1,47 @@
-"""CG on the complement of a known null space."""
+"""Solving a singular system on the complement of a null space that the user has supplied."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcg._xla.packing import Packing
+from jaxcg._jax.staging import Staged
 from jaxcg.core import stacks, tree
 from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
-from jaxcg.core.records import Vector, record
+from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.conjugate_directions import conjugate_basis
-from jaxcg.linear.driver.arguments import Setup
 from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.driver.system import System
 from jaxcg.linear.memory import as_stack, has_phase, slots
 from jaxcg.operators.products import Product, conform
 
 
-def solve_beside(nullspace: Vector, setup: Setup) -> tuple[Vector, LinearInfo]:
-    """The pseudo-inverse solution."""
-    b, space = setup.operands.b, setup.forward.options.space
-    basis = _orthonormal_basis(nullspace, b, space)
-    fixed = lax.stop_gradient(basis)
-    forward, derivative = (
-        _NullspaceSolver.extending(solver, basis=fixed)
-        for solver in (setup.forward, setup.derivative)
-    )
+def solve_with_nullspace(
+    A: Staged, b: Vector, forward: Solver, derivative: Solver, basis: Vector
+) -> tuple[Vector, LinearInfo]:
+    """The pseudo-inverse solution, with a derivative in the `basis` too."""
 
-    def following(v: Vector) -> Vector:
-        """v, with the derivative of its projection. The solver takes the null space as fixed."""
-        part = _part_in(basis, v, space)
+    def as_projected(v: Vector) -> Vector:
+        """v, with the derivative of its projection. The solvers take the null space as fixed."""
+        part = _part_in(basis, v, forward.options.space)
         return tree.subtract(v, tree.subtract(part, lax.stop_gradient(part)))
 
-    x, info = implicit_solve(setup.A, following(b), forward, derivative)
-    return following(x), info
+    x, info = implicit_solve(A, as_projected(b), forward, derivative)
+    return as_projected(x), info
 
 
-def projection(nullspace: Vector, b: Vector, space: Space) -> Product:
-    """Onto the complement."""
-    basis = _orthonormal_basis(nullspace, b, space)
-    return lambda v: tree.subtract(v, _part_in(basis, v, space))
+def projection(basis: Vector, space: Space) -> Product:
+    """The projection on the complement of an orthonormal `basis`. None is an empty basis."""
+    return lambda v: v if basis is None else tree.subtract(v, _part_in(basis, v, space))
 
 
-def _orthonormal_basis(nullspace: Vector, b: Vector, space: Space) -> Vector:
+def orthonormal_basis(nullspace: Vector, b: Vector, space: Space) -> Vector:
+    """Checks the user's vectors, and orthonormalises them. A dependent one becomes zero."""
     vectors = as_stack(nullspace, "nullspace")
     if jax.tree.map(jnp.shape, vectors) == jax.tree.map(jnp.shape, b):
         raise ValueError(
@@ -67,14 +60,18 @@ def _part_in(basis: Vector, v: Vector, space: Space) -> Vector:
 
 
 @dataclasses.dataclass
-class _SingularSystem(System):
-    """Its true residual is not projected, so vectors that are not null show as a failure."""
+class SingularSystem(System):
+    """A x = b, with b and x projected on the complement of the `basis`.
+
+    The true residual is not projected, so a basis that is not null leads to a failure.
+    """
 
     basis: Vector
 
     def __post_init__(self) -> None:
         given = self.space.measure(self.b)
-        # Twice, since rounding leaves a part of what it removes. A rest below that is noise.
+        # Project twice, since rounding leaves a little of the part removed. What is still below
+        # rounding level then is noise.
         rest = self.reducible(self.reducible(given.scaled))
         noise = self.space.inner(rest, rest) < (4 * epsilon(rest)) ** 2 * given.square
         self.b = tree.scale(given.unit, tree.where(noise, tree.zeros_like(rest), rest))
@@ -84,18 +81,7 @@ class _SingularSystem(System):
         return super().admissible(self.reducible(x))
 
     def reducible(self, r: Vector) -> Vector:
-        return tree.subtract(r, _part_in(self.basis, r, self.space))
+        return projection(self.basis, self.space)(r)
 
     def preconditioner(self, M: Product | None) -> Product | None:
         return None if M is None else lambda r: self.reducible(M(self.reducible(r)))
-
-
-@record
-class _NullspaceSolver(Solver):
-    basis: Vector  # Orthonormal; a row may be zero.
-
-    def system(
-        self, A: Product, b: Vector, adjoint: Any, packing: Packing, *_: Any, **__: Any
-    ) -> Any:
-        basis = packing.pack(self.basis)
-        return super().system(A, b, adjoint, packing, _SingularSystem, basis=basis)

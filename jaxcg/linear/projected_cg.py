@@ -1,11 +1,11 @@
-"""CG within the constraints, as a solver of the system for x and its multipliers.
+"""Projected CG, which minimises x.Ax/2 - b.x subject to C x = d.
 
-Minimising over x0 + range(P).
+It solves [[A, C^H], [C, 0]] (x, multipliers) = (b, d). From a feasible start it runs CG with the
+preconditioner z = M (r - C^H y), where y is such that C z = 0. So every step stays feasible. Each
+residual is also replaced by r - C^H y, which tends to zero and so limits the rounding errors.
 
-CG on P^H A P has the iterates of CG with the singular preconditioner P P^H, but a
-residual that can reach zero, and so can be checked.
-
-`jaxcg.projected_cg`.
+Gould, Hribar and Nocedal, "On the Solution of Equality Constrained Quadratic Programming Problems
+Arising in Optimization", 2001.
 """
 
 import dataclasses
@@ -43,6 +43,7 @@ from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.cg import CgSolver
 from jaxcg.linear.constraints import (
     Constraints,
     adjoint_of,
@@ -51,7 +52,6 @@ from jaxcg.linear.constraints import (
     rank_tolerance,
 )
 from jaxcg.linear.driver.arguments import DEFAULT_RTOL, Keywords, set_up
-from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.driver.system import System
 from jaxcg.operators.products import (
     Product,
@@ -63,158 +63,7 @@ from jaxcg.operators.products import (
 )
 from jaxcg.operators.sparse import entries, is_packable
 
-_MOST_PASSES = 8  # Each gains at least a quarter of the digits.
-
-
-@dataclasses.dataclass
-class _ConstrainedSystem(System):
-    """Its iterates meet C x = d, and its residuals are projected."""
-
-    constraints: Constraints
-    d: Array
-
-    def __post_init__(self) -> None:
-        # Either term of the gradient may be zero, so `rtol` refers to the larger.
-        self.nearest = self._feasible(tree.zeros_like(self.b))
-        own, pull = self.space.measure(self.b), self.space.measure(self.A(self.nearest))
-        self.reference = tree.where(pull.norm > own.norm, pull, own)
-
-    def admissible(self, x: Vector) -> Vector:
-        return super().admissible(self._feasible(x))
-
-    def reducible(self, r: Vector) -> Vector:
-        return self.constraints.split(r)[0]
-
-    def preconditioner(self, M: Product | None) -> Product:
-        return self.constraints.precondition
-
-    def start(self, x0: Vector) -> tuple[Vector, Measured]:
-        if x0 is None:
-            x = super().admissible(self.nearest)
-        else:
-            x = self.admissible(tree.scale(self.reference.square != 0, x0))
-        return x, self.residual(x, self.reference.exponent)
-
-    def misfit(self, b: Vector, x: Vector) -> Vector:
-        return self.split(super().misfit(b, x))[0]
-
-    def split(self, r: Vector) -> tuple[Vector, Array]:
-        """`Constraints.split`, repeated while it still removes most of what is left."""
-        start = self.space.measure(r)
-        floor = epsilon(r) ** 3 * start.square
-
-        def once_more(state: Any) -> Any:
-            active, count, rest, multipliers, square = state
-            new, more = self.constraints.split(rest)
-            left = self.space.inner(new, new)
-            # What shrinks without end lies in the range of C^H, and gives no direction.
-            new = tree.where(left <= floor, tree.zeros_like(new), new)
-            again = ((count == 0) | (4 * left < square)) & (left > floor) & (count < _MOST_PASSES)
-            kept = tree.where(active, (new, multipliers + more), (rest, multipliers))
-            return active & again, count + 1, *kept, left
-
-        state = jnp.bool_(True), jnp.int32(0), start.scaled, jnp.zeros_like(self.d), start.square
-        parts = while_loop(lambda state: any_lane(state[0]), once_more, state)[2:4]
-        return scaling.shift(parts, start.exponent)
-
-    def meets(self, x: Vector, tolerance: Array) -> Array:
-        """Whether each constraint holds, relative to the size of its own terms."""
-        sizes = self.constraints.row_norms * self.space.norm(x) + abs(self.d)
-        return jnp.all(abs(self.d - self.constraints.C(x)) <= tolerance * sizes)
-
-    def _feasible(self, x: Vector) -> Vector:
-        def once_more(state: Any) -> Any:
-            active, count, x, last = state
-            step = self.constraints.correction(x, self.d)
-            x = tree.where(active, tree.add(x, step), x)
-            size = self.space.norm(step)
-            again = (size > epsilon(x) * self.space.norm(x)) & (2 * size < last)
-            return active & again & (count < _MOST_PASSES), count + 1, x, size
-
-        state = jnp.bool_(True), jnp.int32(0), x, jnp.full((), jnp.inf, scalar_dtype(x))
-        return while_loop(lambda state: any_lane(state[0]), once_more, state)[2]
-
-
-@record
-class ProjectedSolver(Solver):
-    """Solves [[A, C^H], [C, 0]] (x, multipliers) = (b, d)."""
-
-    A: Staged
-    constraints: Constraints
-
-    def unknowns(self, b: Vector) -> Vector:
-        return b[0]
-
-    def __call__(
-        self, A: Product, b: Vector, adjoint: Product | None, packing: Packing
-    ) -> tuple[Vector, LinearInfo]:
-        """Both operators are those of the whole system, and `b` holds both its sides."""
-        (b, d), options, whole = b, self.options, adjoint
-        if whole is not None:
-            adjoint = lambda x: whole((x, tree.zeros_like(d)))[0]  # noqa: E731
-        constraints = self.constraints.packed(packing)
-        system = self.system(
-            self.A, b, adjoint, packing, _ConstrainedSystem, constraints=constraints, d=d
-        )
-        x, info, _ = self.solve(system, packing)
-        multipliers = system.split(tree.subtract(system.b, (system.adjoint or system.A)(x)))[1]
-
-        # The nearest point shows a contradiction that a large solution would hide.
-        eps = epsilon(b)
-        tolerance = jnp.clip(self.rtol, 4 * rank_tolerance(eps), eps**0.5)
-        rounding = max(float(jnp.finfo(dtype).eps) for dtype in options.dtypes)
-        met = system.meets(system.nearest, tolerance) & system.meets(x, tolerance + rounding)
-        status = first_status(
-            (is_status(info.status, Status.NONFINITE), Status.NONFINITE),
-            (~self.constraints.definite, Status.BAD_PRECONDITIONER),
-            (~met, Status.INFEASIBLE),
-            otherwise=info.status,
-        )
-        return (packing.unpack(x), multipliers), dataclasses.replace(info, status=status)
-
-
-def search_subspace(
-    A: Any, b: Vector, P: Any, x0: Vector, keywords: Keywords
-) -> tuple[Array, LinearInfo]:
-    if not is_matrix(P) or A is None:
-        raise TypeError(
-            f"span must be a matrix and A an operator, got {type(P).__name__} and "
-            f"{type(A).__name__}."
-        )
-    if getattr(b, "ndim", None) != 1 or len(P.shape) != 2 or P.shape[0] != len(b):
-        raise ValueError(
-            f"span must have shape (n, k) for b of shape (n,); got {P.shape} and "
-            f"{jax.tree.map(jnp.shape, b)}."
-        )
-    x0 = jnp.zeros_like(b) if x0 is None else checks.as_vector(x0, "x0")
-    checks.check_like(x0, "x0", b, "b")
-    if is_complex([P] if is_dense(P) else entries(P)[2]):
-        b = cast(b, complex_dtype(b.dtype))
-    operands = stage_operands({"A": A}, b, x0)
-    product, b = operands.products["A"], operands.b
-    x0 = conform(x0, b)
-
-    restrict = as_constraint_map(_adjoint_matrix(P), b, Space.over(keywords.axis_name))
-    expand = adjoint_of(restrict, b)
-    rhs = restrict(b - product(broadcasts.materialize(x0)))
-    whole = dataclasses.replace(keywords, axis_name=None)  # Every shard has all the coefficients.
-    setup = set_up(lambda y: restrict(product(expand(y))), rhs, None, whole)
-    y, info = implicit_solve(setup.A, setup.operands.b, setup.forward, setup.derivative)
-    if info.history is not None and info.history.x is not None:
-        unused = jnp.isnan(info.history.x).any(axis=1)  # `checkify` would flag a product with NaN.
-        rows = jnp.where(unused[:, None], 0, info.history.x)
-        iterates = tree.nan_where(unused, jax.vmap(lambda y: x0 + expand(y))(rows))
-        info = dataclasses.replace(info, history=dataclasses.replace(info.history, x=iterates))
-    return operands.narrow(x0 + expand(y)), info
-
-
-def _adjoint_matrix(P: Any) -> Any:
-    if is_dense(P):
-        return checks.as_inexact(P, "span").conj().T
-    rows, columns, values = entries(P)
-    with jax.ensure_compile_time_eval():
-        indices = jnp.stack([columns, rows], axis=1)
-    return BCOO((checks.as_inexact(values, "span").conj(), indices), shape=P.shape[::-1])
+_MOST_PASSES = 8  # Of a projection. Each gains at least a quarter of the digits.
 
 
 @public_solver
@@ -261,23 +110,12 @@ def projected_cg(
     >>> [round(entry, 4) for entry in x.tolist() + info.multipliers.tolist()]
     [0.4, 0.6, -2.2]
     """
+    keywords = Keywords.of("jaxcg.projected_cg", locals())
     b, space = checks.as_vector(b, "b"), Space.over(axis_name)
-    keywords = Keywords(
-        name="jaxcg.projected_cg",
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        M=M,
-        history=history,
-        callback=callback,
-        adjoint=adjoint,
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
     if span is not None:
         if any(other is not None for other in (C, d, G, M)):
             raise TypeError("span takes the place of C and d, and goes with neither G nor M.")
-        return search_subspace(A, b, span, x0, keywords)
+        return _minimize_in_span(A, b, span, x0, keywords)
     if C is None or d is None:
         raise TypeError("projected_cg needs both C and d, or else span.")
     if G is not None and M is not None:
@@ -298,18 +136,175 @@ def projected_cg(
         return tree.add(setup.A(x), adjoint_of(typed, b)(multipliers)), typed(x)
 
     factors = factor_constraints(typed, setup.forward.M, b, d, space)
-    forward = ProjectedSolver.extending(setup.forward, A=setup.A, constraints=factors)
+    forward = _ProjectedSolver.extending(setup.forward, A=setup.A, constraints=factors)
     if setup.derivative.M is not setup.forward.M:
         factors = factor_constraints(typed, setup.derivative.M, b, d, space)
-    derivative = ProjectedSolver.extending(setup.derivative, A=setup.A, constraints=factors)
+    derivative = _ProjectedSolver.extending(setup.derivative, A=setup.A, constraints=factors)
     (x, multipliers), info = implicit_solve(stage(whole, (b, d)), (b, d), forward, derivative)
     return setup.operands.narrow(x), dataclasses.replace(info, multipliers=multipliers)
+
+
+@dataclasses.dataclass
+class _ConstrainedSystem(System):
+    """A system whose iterates satisfy C x = d, and whose residuals are projected."""
+
+    constraints: Constraints
+    d: Array
+
+    def __post_init__(self) -> None:
+        # Either term of the gradient may be zero, so `rtol` refers to the larger.
+        self.nearest = self._feasible(tree.zeros_like(self.b))
+        own, Ax = self.space.measure(self.b), self.space.measure(self.A(self.nearest))
+        self.reference = tree.where(Ax.norm > own.norm, Ax, own)
+
+    def admissible(self, x: Vector) -> Vector:
+        return super().admissible(self._feasible(x))
+
+    def reducible(self, r: Vector) -> Vector:
+        return self.constraints.split(r)[0]
+
+    def preconditioner(self, M: Product | None) -> Product:
+        return self.constraints.precondition
+
+    def start(self, x0: Vector) -> tuple[Vector, Measured]:
+        if x0 is None:
+            x = super().admissible(self.nearest)
+        else:
+            x = self.admissible(tree.scale(self.reference.square != 0, x0))
+        return x, self.residual(x, self.reference.exponent)
+
+    def misfit(self, b: Vector, x: Vector) -> Vector:
+        return self.split(super().misfit(b, x))[0]
+
+    def split(self, r: Vector) -> tuple[Vector, Array]:
+        """`Constraints.split`, repeated while it still removes most of what is left."""
+        start = self.space.measure(r)
+        floor = epsilon(r) ** 3 * start.square
+
+        def refine(state: Any) -> Any:
+            active, count, rest, multipliers, square = state
+            new, more = self.constraints.split(rest)
+            left = self.space.inner(new, new)
+            # A vector that keeps shrinking lies in the range of C^H, so its projection is zero.
+            new = tree.where(left <= floor, tree.zeros_like(new), new)
+            again = ((count == 0) | (4 * left < square)) & (left > floor) & (count < _MOST_PASSES)
+            kept = tree.where(active, (new, multipliers + more), (rest, multipliers))
+            return active & again, count + 1, *kept, left
+
+        state = jnp.bool_(True), jnp.int32(0), start.scaled, jnp.zeros_like(self.d), start.square
+        parts = while_loop(lambda state: any_lane(state[0]), refine, state)[2:4]
+        return scaling.shift(parts, start.exponent)
+
+    def meets(self, x: Vector, tolerance: Array) -> Array:
+        """Whether each constraint holds, relative to the size of its own terms."""
+        sizes = self.constraints.row_norms * self.space.norm(x) + abs(self.d)
+        return jnp.all(abs(self.d - self.constraints.C(x)) <= tolerance * sizes)
+
+    def _feasible(self, x: Vector) -> Vector:
+        """The point nearest to x on the constraints, by iterative refinement."""
+
+        def refine(state: Any) -> Any:
+            active, count, x, last = state
+            step = self.constraints.correction(x, self.d)
+            x = tree.where(active, tree.add(x, step), x)
+            size = self.space.norm(step)
+            again = (size > epsilon(x) * self.space.norm(x)) & (2 * size < last)
+            return active & again & (count < _MOST_PASSES), count + 1, x, size
+
+        state = jnp.bool_(True), jnp.int32(0), x, jnp.full((), jnp.inf, scalar_dtype(x))
+        return while_loop(lambda state: any_lane(state[0]), refine, state)[2]
+
+
+@record
+class _ProjectedSolver(CgSolver):
+    """Solves [[A, C^H], [C, 0]] (x, multipliers) = (b, d)."""
+
+    A: Staged
+    constraints: Constraints
+
+    def unknowns(self, b: Vector) -> Vector:
+        return b[0]
+
+    def __call__(
+        self, A: Product, b: Vector, adjoint: Product | None, packing: Packing
+    ) -> tuple[Vector, LinearInfo]:
+        """`A` and `adjoint` are the whole block matrix, and `b` is the pair (b, d)."""
+        (b, d), whole = b, adjoint
+        if whole is not None:
+            adjoint = lambda x: whole((x, tree.zeros_like(d)))[0]  # noqa: E731
+        constraints = self.constraints.packed(packing)
+        system = self.system(
+            self.A, b, adjoint, packing, _ConstrainedSystem, constraints=constraints, d=d
+        )
+        x, info, _ = self.solve(system, packing)
+        multipliers = system.split(tree.subtract(system.b, (system.adjoint or system.A)(x)))[1]
+
+        # Test the point nearest to zero too, since a large x would hide a contradiction.
+        eps = epsilon(b)
+        tolerance = jnp.clip(self.rtol, 4 * rank_tolerance(eps), eps**0.5)
+        met = system.meets(system.nearest, tolerance) & system.meets(x, tolerance + system.eps)
+        status = first_status(
+            (is_status(info.status, Status.NONFINITE), Status.NONFINITE),
+            (~self.constraints.definite, Status.BAD_PRECONDITIONER),
+            (~met, Status.INFEASIBLE),
+            otherwise=info.status,
+        )
+        return (packing.unpack(x), multipliers), dataclasses.replace(info, status=status)
+
+
+def _minimize_in_span(
+    A: Any, b: Vector, P: Any, x0: Vector, keywords: Keywords
+) -> tuple[Array, LinearInfo]:
+    """Minimises over x0 + range(P), by CG on P^H A P.
+
+    CG with the singular preconditioner P P^H has the same iterates, but its residual cannot reach
+    zero, and so could not be checked.
+    """
+    if not is_matrix(P) or A is None:
+        raise TypeError(
+            f"span must be a matrix and A an operator, got {type(P).__name__} and "
+            f"{type(A).__name__}."
+        )
+    if getattr(b, "ndim", None) != 1 or len(P.shape) != 2 or P.shape[0] != len(b):
+        raise ValueError(
+            f"span must have shape (n, k) for b of shape (n,); got {P.shape} and "
+            f"{jax.tree.map(jnp.shape, b)}."
+        )
+    x0 = jnp.zeros_like(b) if x0 is None else checks.as_vector(x0, "x0")
+    checks.check_like(x0, "x0", b, "b")
+    if is_complex([P] if is_dense(P) else entries(P)[2]):
+        b = cast(b, complex_dtype(b.dtype))
+    operands = stage_operands({"A": A}, b, x0)
+    product, b = operands.products["A"], operands.b
+    x0 = conform(x0, b)
+
+    restrict = as_constraint_map(_adjoint_matrix(P), b, Space.over(keywords.axis_name))
+    expand = adjoint_of(restrict, b)
+    rhs = restrict(b - product(broadcasts.materialize(x0)))
+    whole = dataclasses.replace(keywords, axis_name=None)  # Every shard has all the coefficients.
+    setup = set_up(lambda y: restrict(product(expand(y))), rhs, None, whole)
+    y, info = implicit_solve(setup.A, setup.operands.b, *setup.solvers(CgSolver))
+    if info.history is not None and info.history.x is not None:
+        unused = jnp.isnan(info.history.x).any(axis=1)  # `checkify` would flag a product with NaN.
+        rows = jnp.where(unused[:, None], 0, info.history.x)
+        iterates = tree.nan_where(unused, jax.vmap(lambda y: x0 + expand(y))(rows))
+        info = dataclasses.replace(info, history=dataclasses.replace(info.history, x=iterates))
+    return operands.narrow(x0 + expand(y)), info
+
+
+def _adjoint_matrix(P: Any) -> Any:
+    if is_dense(P):
+        return checks.as_inexact(P, "span").conj().T
+    rows, columns, values = entries(P)
+    with jax.ensure_compile_time_eval():
+        indices = jnp.stack([columns, rows], axis=1)
+    return BCOO((checks.as_inexact(values, "span").conj(), indices), shape=P.shape[::-1])
 
 
 def _matched(
     constrain: Callable[[Vector], Array], b: Vector, d: Any, space: Space
 ) -> tuple[Vector, Array]:
-    """`b` and `d` in types that C maps into each other."""
+    """Casts `b` and `d` to matching types, so that C maps vectors like b to vectors like d."""
     d = checks.as_inexact(d, "d")
     image = stage(constrain, widen(b)).output_types
     if getattr(image, "ndim", None) != 1:
@@ -333,7 +328,7 @@ def _matched(
 def _inverse_of(
     G: Any, constrain: Callable[[Vector], Array], b: Vector, d: Array, space: Space
 ) -> Product:
-    """An inverse that gives the same preconditioner as G, or zero if there is none."""
+    """An M that gives the same preconditioner as G, or zero if G is not definite."""
     if callable(G):
         raise TypeError("G must be a diagonal or a matrix. Pass a function for its inverse as M.")
     if not is_matrix(G) or (is_dense(G) and (G.ndim != 2 or G.shape == getattr(b, "shape", None))):
@@ -374,6 +369,6 @@ def _inverse_of_diagonal(G: Vector, b: Vector) -> Product:
             )
     G = lax.stop_gradient(widen(checks.as_vector(G, "G")))
     checks.check_like(G, "G", b, "b")
-    spoilt = jnp.any(jnp.stack([jnp.any(x.real <= 0) for x in jax.tree.leaves(G)]))
-    inverse = jax.tree.map(lambda x: jnp.where(spoilt, 0, 1 / x.real), G)
+    indefinite = jnp.any(jnp.stack([jnp.any(x.real <= 0) for x in jax.tree.leaves(G)]))
+    inverse = jax.tree.map(lambda x: jnp.where(indefinite, 0, 1 / x.real), G)
     return lambda v: tree.multiply(inverse, v)

@@ -19,9 +19,9 @@ class Spectrum(NamedTuple):
 def spectrum(info: LinearInfo) -> Spectrum:
     """The extreme eigenvalues of A, or of M A, as far as a solve has seen them.
 
-    They are those of the Lanczos matrix, which CG's coefficients spell out. They lie
-    inside the true spectrum, so `condition` is a lower bound. A batch gives one of each
-    for each lane, and a solve that took no step gives NaN. It runs on the host.
+    They are those of the Lanczos matrix, which follows from CG's coefficients. They lie
+    inside the true spectrum, so `condition` is a lower bound. A batch gives arrays with an entry
+    for each system, and a solve that took no step gives NaN. It runs on the host.
 
     >>> import jax.numpy as jnp, jaxcg
     >>> _, info = jaxcg.cg(jnp.diag(jnp.array([1.0, 2.0, 8.0])), jnp.ones(3), history=True)

@@ -1,6 +1,10 @@
-"""Stopping CG at a trust radius or at too little curvature (Steihaug and Toint).
+"""Truncated CG, which lowers the model x.Ax/2 - b.x within a trust region.
 
-`jaxcg.truncated_cg`.
+Starting from zero, CG's iterates grow steadily in the norm of M's inverse, and lower the model in
+every step. So the method is CG with two further stops. A step that would cross the radius ends on
+it. And a direction whose curvature p.Ap is too small is followed as far as the radius.
+
+Steihaug, "The Conjugate Gradient Method and Trust Regions in Large Scale Optimization", 1983.
 """
 
 import dataclasses
@@ -21,33 +25,34 @@ from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.cg import CgSolver, ConjugateGradients
 from jaxcg.linear.driver.arguments import DEFAULT_RTOL, Keywords, set_up
-from jaxcg.linear.driver.cycle import REACHED, REBOUNDED, Limits
 from jaxcg.linear.driver.hooks import Cycle, Extension, Restart, State, Step
-from jaxcg.linear.driver.recurrence import ConjugateGradients
-from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.driver.stopping import REACHED, UNSTABLE, CycleStart, Limits
 from jaxcg.operators.products import Product
+
+_SUCCESSES = Status.CONVERGED, Status.BOUNDARY, Status.NONPOSITIVE_CURVATURE
 
 
 class Path(NamedTuple):
-    """Where the iterates have got to, in the norm of M's inverse.
+    """The position of the iterate, in the norm of M's inverse.
 
-    Recurrences give these without that inverse, and without an inner product.
+    Recurrences give these scalars, so that neither that inverse nor an inner product is needed.
     """
 
     length: Array  # Of x.
     along: Array  # The component of x along the next direction.
-    growth: Array  # The squared length of that direction over that of M r.
+    growth: Array  # The squared length of that direction, divided by that of M r.
     decrease: Array  # Of the model x.Ax/2 - b.x.
 
 
 @dataclasses.dataclass
 class Truncation(Extension):
-    """For a solve that starts from zero.
+    """Shortens or ends the steps of a CG solve that starts from zero.
 
-    At too little curvature the step goes on to the radius, as far as the model falls.
-    Without a radius only a first step is taken, so that x descends; with `escape` a
-    later one is too, at most that many times as long as the path so far.
+    A direction with too little curvature is followed as far as the model falls, up to the radius.
+    Without a radius it is followed only in the first step, so that x is a descent direction. With
+    `escape` a later one is followed too, for at most `escape` times the length of x.
     """
 
     radius: ArrayLike = jnp.inf
@@ -64,7 +69,7 @@ class Truncation(Extension):
 
     def limit_step(self, own: Path, cycle: Cycle, state: State, step: Step) -> Step:
         p_norm = _direction_norm(own, cycle, state)
-        stride = cycle.r_unit * p_norm  # How far a step of length one goes.
+        stride = cycle.r_unit * p_norm  # The distance that x moves for alpha = 1.
         inside, along = own.length / self.radius, own.along / self.radius
         room = jnp.maximum((1 - inside) * (1 + inside), 0)
         reach = jnp.where(room > 0, room / (along + jnp.sqrt(along**2 + room)), 0)
@@ -80,14 +85,14 @@ class Truncation(Extension):
         downhill = jnp.where(step.curvature > 0, jnp.minimum(newton, to_boundary), to_boundary)
         length = jnp.where(flat & jnp.isinf(self.radius), unbounded, downhill)
 
-        broken = is_status(step.status, Status.NONFINITE) | jnp.isnan(self.radius)
-        verdict = first_status(
-            (broken, Status.NONFINITE),
+        nonfinite = is_status(step.status, Status.NONFINITE) | jnp.isnan(self.radius)
+        status = first_status(
+            (nonfinite, Status.NONFINITE),
             (flat, Status.NONPOSITIVE_CURVATURE),
             (newton >= to_boundary, Status.BOUNDARY),
         )
-        moves = (state.report.status == RUNNING) & ~broken
-        return step._replace(alpha=jnp.where(moves, length, 0), status=verdict)
+        moves = (state.report.status == RUNNING) & ~nonfinite
+        return step._replace(alpha=jnp.where(moves, length, 0), status=status)
 
     def after_step(self, own: Path, cycle: Cycle, before: State, step: Step, after: State) -> Path:
         distance = step.alpha * cycle.r_unit * _direction_norm(own, cycle, before)
@@ -105,11 +110,8 @@ class Truncation(Extension):
 
 
 def _direction_norm(path: Path, cycle: Cycle, state: State) -> Array:
-    return (
-        state.coefficients.p_scale
-        * jnp.sqrt(cycle.M_scale)
-        * jnp.sqrt(state.coefficients.rho * path.growth)
-    )
+    c = state.coefficients
+    return c.p_scale * jnp.sqrt(cycle.M_scale) * jnp.sqrt(c.rho * path.growth)
 
 
 class ModelStep(NamedTuple):
@@ -133,24 +135,26 @@ def model_step(
 ) -> ModelStep:
     """One cycle of truncated CG from zero, for an outer method that judges the step itself.
 
-    It spends no product on a true residual, so its status is the recurrence's opinion.
+    It does not recompute the residual, so its status rests on that of the recurrence.
     """
     residual, zero = space.measure(b), tree.zeros_like(b)
     method = ConjugateGradients(A, M, space, (truncation, *extensions))
     target = jnp.square(jnp.maximum(rtol, epsilon(b))) * residual.square
     states = tuple(extension.init(zero, residual.norm) for extension in method.extensions)
     limits = Limits(target, residual.square, jnp.asarray(maxiter))
-    x, report, (path, *others) = method.cycle(zero, residual, limits, jnp.int32(0), states)
+    x, report, (path, *others) = method.cycle(
+        CycleStart(zero, residual, limits, jnp.int32(0), states)
+    )
     status = first_status(
         (report.status == REACHED, Status.CONVERGED),
-        (report.status == REBOUNDED, Status.STAGNATED),
+        (report.status == UNSTABLE, Status.STAGNATED),
         otherwise=report.status,
     )
     return ModelStep(x, status, report.iterations, path.length, path.decrease, others)
 
 
 @record
-class _TruncatedSolver(Solver):
+class _TruncatedSolver(CgSolver):
     radius: Array
     min_curvature: Array
 
@@ -187,8 +191,9 @@ def truncated_cg(
 
     It stops at a small residual (`CONVERGED`), at the radius (`BOUNDARY`) or at too
     little curvature (`NONPOSITIVE_CURVATURE`); `on_failure` takes none of these for a
-    failure. After any of them x descends, b.x > 0, and `info.model_decrease` says by how
-    much the model fell. The result has no derivative. Other arguments are as for `cg`.
+    failure. After any of them x is a descent direction, b.x > 0, and
+    `info.model_decrease` says by how much the model fell. The result has no derivative. Other
+    arguments are as for `cg`.
 
     Args:
         radius: A bound on the norm sqrt(x.M^-1 x), which is the 2-norm without M.
@@ -200,23 +205,10 @@ def truncated_cg(
     >>> x.tolist(), jaxcg.Status(int(info.status)).name, float(info.model_decrease)
     ([1.5, 2.0], 'BOUNDARY', 9.375)
     """
+    keywords = Keywords.of("jaxcg.truncated_cg", locals(), successes=_SUCCESSES)
     dtype = scalar_dtype(checks.as_vector(b, "b"))
     radius = checks.as_tolerance(jnp.inf if radius is None else radius, "radius", dtype)
     min_curvature = checks.as_tolerance(min_curvature, "min_curvature", dtype)
-    keywords = Keywords(
-        name="jaxcg.truncated_cg",
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        M=M,
-        reorthogonalize=reorthogonalize,
-        history=history,
-        callback=callback,
-        on_failure=on_failure,
-        axis_name=axis_name,
-        single_reduction=single_reduction,
-        successes=(Status.CONVERGED, Status.BOUNDARY, Status.NONPOSITIVE_CURVATURE),
-    )
     setup = set_up(A, b, None, keywords)
     options = dataclasses.replace(setup.forward.options, must_descend=True)
     solver = _TruncatedSolver.extending(

@@ -1,7 +1,7 @@
 """CG with the derivative of its iterations, not of the solution that they approach.
 
 The solve itself is the usual one, with its status and its safeguards. Its loops have no reverse
-mode, so the derivative comes from taking the same steps again in a `scan`.
+mode, so the derivative comes from replaying the same steps in a `scan`.
 """
 
 import dataclasses
@@ -23,62 +23,56 @@ from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
 from jaxcg.linear.autodiff.rule import implicit_solve
-from jaxcg.linear.driver.arguments import Keywords, Setup
+from jaxcg.linear.driver.arguments import Keywords
 from jaxcg.linear.driver.solver import Solver
-from jaxcg.linear.nullspace import projection, solve_beside
+from jaxcg.linear.nullspace import projection
 from jaxcg.operators.probes import Balanced, balance
 from jaxcg.operators.products import Product
 
 
-def solve_unrolled(setup: Setup, given: Keywords, nullspace: Vector) -> tuple[Vector, LinearInfo]:
-    _check(given)
-    inputs = setup.A, setup.operands.b, setup.forward, nullspace
-    A, b, forward, fixed_nullspace = lax.stop_gradient(inputs)
-    if nullspace is None:
-        x, info = implicit_solve(A, b, forward, None)
-    else:
-        fixed = Setup(setup.operands._replace(b=b, products={"A": A}), forward, forward)
-        x, info = solve_beside(fixed_nullspace, fixed)
+def solve_unrolled(
+    A: Staged, b: Vector, forward: Solver, derivative: Solver, nullspace: Vector
+) -> tuple[Vector, LinearInfo]:
+    """Solves A x = b. `nullspace` is an orthonormal basis, or None."""
+    inputs = A, b, forward, nullspace
+    x, info = implicit_solve(*lax.stop_gradient((A, b, forward)), None)
     if not checks.is_traced(inputs):
         return x, info
-    steps = int(setup.forward.maxiter)
-    retraced = _retrace(*inputs, x, info.iterations, steps)
-    return with_derivative_of(_mended_at_zero(retraced, setup, nullspace), x), info
+    replayed = _replay(*inputs, x, info.iterations, int(forward.maxiter))
+    derivative = dataclasses.replace(derivative, maxiter=forward.maxiter)
+    is_zero = forward.options.space.max_abs(lax.stop_gradient(b)) == 0
+    at_zero = _solve_at_zero(A, tree.where(is_zero, b, tree.zeros_like(b)), derivative, nullspace)
+    return with_derivative_of(tree.where(is_zero, at_zero, replayed), x), info
 
 
 @record
 class _Zero(Solver):
-    """Solves for a b that is zero."""
+    """The forward solve for b = 0, which needs no iterations."""
 
     def __call__(self, A: Product, b: Vector, *_: Any, **__: Any) -> tuple[Vector, LinearInfo]:
         return b, LinearInfo(jnp.int32(0), jnp.int32(0), self.atol)
 
 
-def _mended_at_zero(retraced: Vector, setup: Setup, nullspace: Vector) -> Vector:
-    """At b = 0 there are no steps to take again, yet x changes with b.
+def _solve_at_zero(A: Staged, b: Vector, solver: Solver, nullspace: Vector) -> Vector:
+    """x for b = 0, where there are no steps to replay although x changes with b.
 
-    The iterates are proportional to b, so their change along db is what CG makes of db itself.
+    The iterates are proportional to b, so their change along db is the result of CG on db itself.
     """
-    b, options = setup.operands.b, setup.derivative.options
-    is_zero = options.space.max_abs(lax.stop_gradient(b)) == 0
-    project = (lambda v: v) if nullspace is None else projection(nullspace, b, options.space)
+    options, project = solver.options, projection(nullspace, solver.options.space)
     options = dataclasses.replace(
         options, definite=True, reporting=Reporting(options.reporting.name)
     )
     derivative = dataclasses.replace(
-        setup.derivative,
-        M=None if options.flexible else setup.derivative.M,  # It may have no value at zero.
-        maxiter=setup.forward.maxiter,
+        solver,
+        M=None if options.flexible else solver.M,  # A flexible M may have no value at zero.
         options=options,
-        forward_failed=jnp.bool_(True),  # The iterate counts, however CG ends.
+        forward_failed=jnp.bool_(True),  # Keeps the iterate, however CG ends.
     )
     forward = _Zero.extending(derivative, options=dataclasses.replace(options, is_derivative=False))
-    zero = project(tree.where(is_zero, b, tree.zeros_like(b)))
-    x, _ = implicit_solve(setup.A, zero, forward, derivative)
-    return tree.where(is_zero, project(x), retraced)
+    return project(implicit_solve(A, project(b), forward, derivative)[0])
 
 
-def _check(given: Keywords) -> None:
+def check_unrolled(given: Keywords) -> None:
     if given.maxiter is None or checks.is_traced(given.maxiter):
         raise ValueError(
             "derivative='unrolled' needs a concrete maxiter, which sets the length of its loop; "
@@ -92,27 +86,24 @@ def _check(given: Keywords) -> None:
 
 class _State(NamedTuple):
     x: Vector
-    r: Vector  # Over `unit`, as is p. Their squares would otherwise underflow in a derivative.
+    r: Vector  # Divided by `unit`, as is p. Their squares would underflow in a derivative.
     p: Vector
     rho: Array
     unit: Array
 
 
 @on_own_mesh
-def _retrace(
+def _replay(
     A: Staged, b: Vector, solver: Solver, nullspace: Vector, found: Vector, count: Array, steps: int
 ) -> Vector:
-    """The iterate that was `found`, by at most `count` steps."""
+    """Recomputes the iterate that was `found` after `count` iterations, in a loop of `steps`."""
     space, x0 = solver.options.space, solver.x0
     M: Product | None = solver.M
     if nullspace is not None:
-        project, given = projection(nullspace, b, space), M or (lambda v: v)
-        b, x0, M = (
-            project(b),
-            None if x0 is None else project(x0),
-            lambda v: project(given(project(v))),
-        )
-    if x0 is not None:  # As the solve does, which answers b = 0 with zero.
+        project, given = projection(nullspace, space), M or (lambda v: v)
+        b, x0 = project(b), None if x0 is None else project(x0)
+        M = lambda v: project(given(project(v)))  # noqa: E731
+    if x0 is not None:  # The solve ignores x0 if b = 0.
         x0 = tree.scale(space.max_abs(lax.stop_gradient(b)) != 0, x0)
     origin, r = (tree.zeros_like(b), b) if x0 is None else (x0, tree.subtract(b, A(x0)))
 
@@ -125,8 +116,8 @@ def _retrace(
         M = Balanced(M, fixed_M.power)
     power = exponent + B.power
     goal = lax.stop_gradient(scaling.shift_far(tree.subtract(found, origin), -power))
-    blur = scaling.shift_far(lax.stop_gradient(found), -power)
-    near = epsilon(b) * space.inner(blur, blur)
+    scaled = scaling.shift_far(lax.stop_gradient(found), -power)
+    near = epsilon(b) * space.inner(scaled, scaled)
 
     def distance(x: Vector) -> Array:
         gap = tree.subtract(lax.stop_gradient(x), goal)
@@ -135,7 +126,7 @@ def _retrace(
     def advance(carry: tuple[_State, Vector, Array], index: Array) -> tuple[Any, None]:
         state, nearest, least = carry
         state = _iterate(B, M, space, solver.options.flexible, state, index < count)
-        # After a failure, the solve may have gone back to an earlier iterate.
+        # After a failure the solve may have returned an earlier iterate, so keep the nearest.
         apart = distance(state.x)
         nearest = tree.where(apart <= 2 * least + near, state.x, nearest)
         return (state, nearest, jnp.fmin(apart, least)), None

@@ -25,8 +25,8 @@ from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
-from jaxcg.linear.driver.cycle import REACHED
 from jaxcg.linear.driver.hooks import Cycle, Extension, Reorthogonalize, State, Step
+from jaxcg.linear.driver.stopping import REACHED
 from jaxcg.linear.truncated_cg import Truncation, model_step
 from jaxcg.operators.products import Product, conform
 from jaxcg.training.blocks import Blocks

@@ -1,17 +1,19 @@
-"""Finding the rows of an operator that hold only their diagonal entry.
+"""Finishing a derivative solve on which the solver's own method fails.
 
-Boundary values are often imposed by such rows. Without them and their columns the matrix is
-symmetric again, and CG solves it where BiCGSTAB may not.
+A forward solve can converge although A is singular or not quite symmetric, because its start and
+its right-hand side avoid the trouble. A tangent or a cotangent need not. So a derivative solve
 
-Finishing a derivative solve that CG cannot.
+1. runs the solver's own method, and checks the result against the true operator;
+2. after a failure, eliminates any rows that only fix a boundary value, and runs `least_squares`;
+3. marks the result as a breakdown, which makes the derivative NaN, unless it is near its
+   tolerance, as good as rounding allows, or cut short by a limit that the user set.
 
-A forward solve can converge on a matrix that is not quite symmetric, or that is singular,
-because its start and right-hand side avoid the trouble. A tangent or cotangent need not.
+A derivative has no `info` in which a failure would show, hence the NaN.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,300 +23,329 @@ from jax import Array, lax
 from jaxcg._jax.loops import cond_any_lane, while_loop
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
-from jaxcg.core.records import Vector
+from jaxcg.core.info import LinearInfo
+from jaxcg.core.records import Vector, record
 from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.linear.autodiff.least_squares import (
-    BROKE_DOWN,
-    CG_PROJECTS,
-    CG_WHOLE,
     DONE,
-    WHOLE,
-    Result,
+    GENERAL_DIRECT,
+    HERMITIAN_DIRECT,
+    HERMITIAN_PROJECT,
     least_squares,
 )
-from jaxcg.linear.driver.biconjugate import StabilizedBiconjugate
-from jaxcg.linear.driver.cycle import Method
-from jaxcg.linear.driver.recurrence import ConjugateGradients
 from jaxcg.linear.driver.restarts import Outcome, Stopping
+from jaxcg.linear.driver.solver import BROKE_DOWN, Attempt, Solver
+from jaxcg.linear.driver.stopping import Method
 from jaxcg.linear.driver.system import System
 from jaxcg.operators.adjoint import are_adjoint, products_agree
 from jaxcg.operators.probes import noise_like
 from jaxcg.operators.products import Product
 
-
-class ReplacedRows(NamedTuple):
-    inverse: Vector  # Of their diagonal entries; zero in the other rows, which are free.
-    symmetric: Array  # The whole operator is.
-    free_symmetric: Array  # Its free rows and columns are.
-
-    def free(self, v: Vector) -> Vector:
-        return jax.tree.map(lambda w, x: jnp.where(w == 0, x, 0), self.inverse, v)
-
-    def solve(self, v: Vector, adjoint: bool) -> Vector:
-        """For the unknowns of these rows alone."""
-        return jax.tree.map(jnp.multiply, tree.conj(self.inverse) if adjoint else self.inverse, v)
+_SMALL = 256  # Up to this size a failed solve costs too little to test the symmetry beforehand.
 
 
-@dataclasses.dataclass
-class FreeSystem(System):
-    """The free rows and columns. b is zero in the others, and so is every iterate."""
+class ScaledOperators(NamedTuple):
+    """What a method needs to solve A M u = r. M and A M have a size of about one."""
 
-    rows: ReplacedRows
-
-    def reducible(self, r: Vector) -> Vector:
-        return self.rows.free(r)
-
-    def preconditioner(self, M: Product | None) -> Product | None:
-        return None if M is None else lambda r: self.rows.free(M(r))
+    A: Product
+    M: Product | None
+    AM: Product
+    space: Space
+    probe: Vector  # A pseudo-random vector.
+    unbatched: bool
 
 
-def find_replaced_rows(A: Product, like: Vector, space: Space, eps: float) -> ReplacedRows:
-    """Such a row scales two random vectors alike, and gives zero once its own entry is zero."""
+class Fallback(NamedTuple):
+    """The methods that `least_squares` runs, and the test for whether it is worth running."""
 
-    def inverse(first: Array, known: Array, u: Array, v: Array, Au: Array, Av: Array) -> Array:
-        alike = jnp.abs(Au * v - Av * u) < 4 * eps * jnp.abs(Au * v)
-        return jnp.where(first, jnp.where(alike, u / Au, 0), jnp.where(Au == 0, known, 0))
-
-    def probe(state: tuple[Array, ReplacedRows]) -> tuple[Array, ReplacedRows]:
-        count, rows = state
-        u, v = (rows.free(noise_like(like, space.axes, seed)) for seed in (0, 1))
-        Au, Av, first = A(u), A(v), count == 0
-        symmetric = products_agree(u, Av, v, Au, space, eps)
-        return count + 1, ReplacedRows(
-            inverse=jax.tree.map(lambda *x: inverse(first, *x), rows.inverse, u, v, Au, Av),
-            symmetric=jnp.where(first, symmetric, rows.symmetric),
-            free_symmetric=symmetric,
-        )
-
-    none = ReplacedRows(tree.zeros_like(like), jnp.bool_(False), jnp.bool_(False))
-    return while_loop(lambda state: state[0] < 2, probe, (jnp.int32(0), none))[1]
+    general: Callable[[ScaledOperators], Method]
+    hermitian: Callable[[ScaledOperators], Method]
+    # From the system and a failed attempt's x and `info`. False if it only lacked time or digits.
+    may_help: Callable[[System, Vector, LinearInfo], Array]
 
 
-# Up to this size a failed CG solve costs too little to test the symmetry beforehand.
-_SMALL = 256
+@record
+class SolverWithFallback(Solver):
+    """A solver whose derivative solves take the three steps above."""
 
+    fallback: ClassVar[Fallback]
+    expects_hermitian: ClassVar[bool] = True  # Its own method needs a Hermitian A.
 
-class Remedy:
-    """The parts of the fallback that depend on its method for Hermitian matrices. This is CG."""
+    def solve_derivative(
+        self, system: System, M: Product | None, stopping: Stopping, attempt: Attempt
+    ) -> tuple[Vector, LinearInfo]:
+        options, size = self.options, system.space.size(system.b)
+        symmetric, limit = jnp.bool_(True) if options.hermitian else None, stopping.maxiter
+        needs_symmetry = self.expects_hermitian and not (options.hermitian or options.definite)
+        if needs_symmetry and not (isinstance(size, int) and size <= _SMALL):
+            symmetric = _is_symmetric(system)
+            limit = jnp.where(symmetric, limit, 0)
+        found = attempt(dataclasses.replace(stopping, maxiter=limit))
 
-    def method(
-        self, A: Product, M: Product | None, space: Space, probe: Vector, unbatched: bool
-    ) -> Method:
-        """For A M u = r."""
-        return ConjugateGradients(A, None, space, metric=M, unbatched=unbatched)
+        reference, true = system.reference._replace(scaled=None), None
+        if system.adjoint is not None and not options.definite:
+            true = system.exact.residual(found.x, reference.exponent)._replace(scaled=None)
+        info, refuted = _checked(found._replace(x=None), reference, true, self.rtol)
+        if options.definite:
+            return found.x, self._final_info(system, found.x, info)
 
-    def seems_singular(self, system: System, x: Vector, result: Result) -> Array:
-        return _seems_singular(system, x, result)
+        def fall_back(state: tuple[Vector, LinearInfo]) -> tuple[Vector, LinearInfo]:
+            (x, info), plain, rows, is_symmetric = state, system.plain, None, symmetric
+            if needs_symmetry and not options.deferred and type(plain) is System:  # No subspace.
+                rows = _find_diagonal_rows(plain)
+                is_symmetric = rows.symmetric if symmetric is None else symmetric
+            elif needs_symmetry and symmetric is None:
+                is_symmetric = _is_symmetric(plain)
+            may_help = self.fallback.may_help(plain, x, info)
+            stage = first_status((may_help, GENERAL_DIRECT), otherwise=DONE)
+            if is_symmetric is not None:
+                stage = first_status(
+                    (~is_symmetric | refuted, GENERAL_DIRECT),
+                    (may_help | found.diverged, HERMITIAN_PROJECT),
+                    otherwise=DONE,
+                )
+            stage = first_status((_failed(info), stage), otherwise=DONE)
+            if options.deferred:
+                info = _with_status(info, stage != DONE, RUNNING)
+            else:
+                linear_M = None if options.flexible else M
+                new, info, better = self._solve_again(plain, rows, linear_M, stopping, stage, info)
+                x = tree.where(better, new, x)
+            return x, self._final_info(system, x, info)
 
+        return cond_any_lane(_failed(info), fall_back, (found.x, info))
 
-_CG = Remedy()
-
-
-def solve_with_fallback(
-    system: System,
-    M: Product | None,
-    stopping: Stopping,
-    cg: Callable[[Stopping], Outcome],
-    hermitian: bool,
-    deferred: bool,
-    remedy: Remedy = _CG,
-) -> tuple[Vector, Result]:
-    """CG's answer if the true operator bears it out, or else that of `least_squares`.
-
-    Args:
-        hermitian: A is known to be.
-        deferred: Where CG is not enough, only report RUNNING, and so spare the compilation.
-    """
-    exact, size = system.exact, system.space.size(system.b)
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in system.dtypes)
-
-    def test_symmetry() -> Array:
-        return are_adjoint(system.A, system.A, system.b, system.space, eps)
-
-    symmetric = jnp.bool_(True) if hermitian else None
-    if hermitian or (isinstance(size, int) and size <= _SMALL):
-        found = cg(stopping)
-    else:
-        symmetric = test_symmetry()
-        found = cg(dataclasses.replace(stopping, maxiter=jnp.where(symmetric, stopping.maxiter, 0)))
-
-    reference, true = system.reference._replace(scaled=None), None
-    if exact is not system:
-        true = exact.residual(found.x, reference.exponent)._replace(scaled=None)
-    result, refuted = judged(found._replace(x=None), reference, true, stopping.rtol)
-
-    def fall_back(state: tuple[Vector, Result]) -> tuple[Vector, Result]:
-        rows, is_symmetric, plain = None, symmetric, system.plain
-        if not (hermitian or deferred) and type(plain) is System:  # Not within a subspace.
-            rows = find_replaced_rows(system.A, system.b, system.space, eps)
-            is_symmetric = rows.symmetric if symmetric is None else symmetric
-        suits_cg = (test_symmetry() if is_symmetric is None else is_symmetric) & ~refuted
-        singular = remedy.seems_singular(plain, state[0], result) | found.diverged
-        stage = first_status(
-            (~failed, DONE), (~suits_cg, WHOLE), (singular, CG_PROJECTS), otherwise=DONE
-        )
-        if deferred:
-            status = first_status((stage != DONE, RUNNING), otherwise=result.status)
-            return state[0], result._replace(status=status)
+    def _solve_again(
+        self,
+        system: System,
+        rows: "_DiagonalRows | None",
+        M: Product | None,
+        stopping: Stopping,
+        stage: Array,
+        first: LinearInfo,
+    ) -> tuple[Vector, LinearInfo, Array]:
+        """A new x, its `info`, and whether it is better than that of the `first` attempt."""
+        exact, b, is_adjoint = system.exact, system.reference.scaled, system.adjoint is not None
         if rows is None:
-            x, second, better = _second_solve(exact.plain, M, stopping, stage, result, remedy)
-        else:
-            x, second, better = _solve_free_rows(plain, rows, M, stopping, stage, result, remedy)
-        return tree.where(better, x, state[0]), second
+            return self._solve_scaled(exact, M, stopping, stage, first)
+        eliminates = (system.space.max_abs(rows.inverse) > 0) & (stage != DONE)
+        stage = first_status((eliminates & rows.rest_symmetric, HERMITIAN_DIRECT), otherwise=stage)
+        # The residual of the first attempt cannot be compared with that of the smaller system.
+        residual = jnp.where(eliminates, jnp.inf, first.residual_norm)
+        first = dataclasses.replace(first, residual_norm=residual)
+        # A is block triangular. Its diagonal rows are solved first, and those of A^H last.
+        fixed = None if is_adjoint else tree.multiply(rows.inverse, b)
+        rest = rows.remove(b if is_adjoint else exact.misfit(b, fixed))
+        smaller = _OtherRows(exact.A, rest, system.space, _dtypes(b), rows=rows)
+        x, info, better = self._solve_scaled(smaller, M, stopping, stage, first)
+        if is_adjoint:
+            fixed = tree.multiply(tree.conj(rows.inverse), exact.misfit(b, x))
+        x = tree.scale(system.reference.unit, tree.add(x, fixed))
+        return system.admissible(x), info, better
 
-    failed = (result.status != 0) & ~is_status(result.status, Status.NONFINITE)
-    return cond_any_lane(failed, fall_back, (found.x, result))
+    def _solve_scaled(
+        self, system: System, M: Product | None, stopping: Stopping, stage: Array, first: LinearInfo
+    ) -> tuple[Vector, LinearInfo, Array]:
+        """Runs `least_squares` on A M u = r, with all three scaled to a size of about one.
+
+        With M on the right, the least-squares solution is that in the norm of M. It is therefore
+        the derivative of the one solution, among many, that CG with this M returns.
+        """
+        space, (origin, residual) = system.space, system.start(None)
+        probe, M = system.reducible(noise_like(system.b, space.axes, 0)), system.preconditioner(M)
+        M = None if M is None else _normalized(M, probe, space)[0]
+        right = M or (lambda v: v)
+        A, size = _normalized(lambda v: system.reducible(system.A(v)), right(probe), space)
+        AM = jax.jit(lambda v: A(right(v)))
+        scaled = System(AM, residual.scaled, space, _dtypes(probe))
+        operators = ScaledOperators(A if M else AM, M, AM, space, probe, stopping.unbatched)
+        general, hermitian, _ = self.fallback
+        methods = hermitian(operators), general(operators)
+        u, info = least_squares(scaled, *methods, stopping, stage, first)
+        better = info.residual_norm != first.residual_norm
+        # A minimum is not exact, so small rows of its Hessian may well stand for zero rows.
+        if not self.options.hermitian:
+            wrong = better & _ignores_small_rows(scaled, u, info, probe)
+            info = _with_breakdown(_with_status(info, wrong, Status.STAGNATED), wrong)
+        step = tree.scale(residual.unit, _divided(right(u), size))
+        return system.admissible(tree.add(origin, step)), info, better
+
+    def _final_info(self, system: System, x: Vector, info: LinearInfo) -> LinearInfo:
+        """Turns a harmless failure into a success, and marks a breakdown."""
+        options, residual = self.options, info.residual_norm
+        # With rtol = 0 there is no atol to meet either, so rounding level is a success. The rigid
+        # modes at a minimum are null vectors only to about gtol, which leaves a little more.
+        lenient = (self.rtol == 0) | options.best_effort
+        level = max(epsilon(x) ** 0.5, 1e-6 * options.best_effort)
+        enough = lenient & (info.status > 0) & (residual <= level)
+        info = _with_status(info, enough, Status.CONVERGED)
+        acceptable = near_tolerance(residual, self.rtol)
+        if options.hermitian:
+            # Away from the exact minimum, redundant parameters give small eigenvalues of either
+            # sign. The part of b along their eigenvectors is best left unsolved.
+            acceptable |= residual <= 1e-2
+        if options.limited:
+            acceptable |= stopped_by_limit(info, self.maxiter, system.space.size(x))
+        return mark_breakdown(info, acceptable, lambda: above_rounding(system.plain.exact, x, info))
 
 
-def solve_unsymmetric(
-    system: System, M: Product | None, stopping: Stopping, found: Outcome, deferred: bool
-) -> tuple[Vector, Result]:
-    """What BiCGSTAB has `found`, or if that broke down the answer of `least_squares`."""
-    result, _ = judged(found._replace(x=None), system.reference, None, stopping.rtol)
-
-    def fall_back(state: tuple[Vector, Result]) -> tuple[Vector, Result]:
-        at_floor = ~above_rounding(system, state[0], result)
-        stage = first_status((~failed | at_floor, DONE), otherwise=WHOLE)
-        if deferred:
-            status = first_status((stage != DONE, RUNNING), otherwise=result.status)
-            return state[0], result._replace(status=status)
-        x, second, better = _second_solve(system, M, stopping, stage, result)
-        return tree.where(better, x, state[0]), second
-
-    failed = (result.status != 0) & ~is_status(result.status, Status.NONFINITE)
-    return cond_any_lane(failed, fall_back, (found.x, result))
+def near_tolerance(residual: Array, rtol: Array) -> Array:
+    """Whether a relative residual is about what this tolerance, or the default one, allows."""
+    return residual <= jnp.maximum(10 * rtol, max(1e-4, 4 * epsilon(residual) ** 0.5))
 
 
-def above_rounding(system: System, x: Vector, result: Result) -> Array:
-    """Whether the residual is far more than an error in the last digit of x would leave."""
-    space, reference = system.space, system.reference
-    noise = noise_like(x, space.axes, 1)
-    half = reference.exponent >> 1  # As in `System.residual`.
-    moved = system.A(tree.multiply(noise, scaling.shift(x, -half)))
-    moved = scaling.shift(moved, half - reference.exponent)
-    eps = max(float(jnp.finfo(dtype).eps) for dtype in system.dtypes)
-    rounding = (32 * eps) ** 2 * space.inner(moved, moved)
-    return ~(result.residual**2 * reference.square <= rounding) | (result.residual == BROKE_DOWN)
+def had_enough_iterations(system: System, info: LinearInfo) -> Array:
+    """Whether a solve stagnated, or took more steps than it would need in exact arithmetic."""
+    too_many = cast(info.iterations, np.float32) > system.space.size(system.b)
+    return too_many | is_status(info.status, Status.STAGNATED)
 
 
-def _seems_singular(system: System, x: Vector, result: Result) -> Array:
-    """CG may also solve for eigenvalues that are only rounding. x then lies along those, and
-    leaves a residual as large as the part of b that it was to remove.
-    """
-    space, b, status = system.space, system.reference, result.status
-    size = space.measure(x)
-    along_x = space.inner(size.scaled, b.scaled) * lax.rsqrt(size.square * b.square)
-    had_time = is_status(status, Status.STAGNATED) | (
-        cast(result.iterations, np.float32) > space.size(x)
-    )
-    lost = had_time & (abs(along_x) < 8 * result.residual)
-    return lost | is_status(status, Status.NONPOSITIVE_CURVATURE)
+def stopped_by_limit(info: LinearInfo, maxiter: Array, size: int) -> Array:
+    """Whether a `maxiter` that the user chose explains the residual."""
+    at_limit = is_status(info.status, Status.MAX_ITERATIONS)
+    # One stage may use up the limit, and a later one set the status.
+    at_limit |= is_status(info.status, Status.STAGNATED) & (info.iterations >= maxiter)
+    # A limit as generous as the default does not explain a solve that got nowhere.
+    return at_limit & ((cast(maxiter, np.float32) / 10 < size) | (info.residual_norm < 0.5))
+
+
+def above_rounding(system: System, x: Vector, info: LinearInfo) -> Array:
+    """Whether the relative residual far exceeds what errors in the last digits of x would leave."""
+    space, b, residual = system.space, system.reference, info.residual_norm
+    half = b.exponent >> 1  # As in `System.residual`.
+    change = system.A(tree.multiply(noise_like(x, space.axes, 1), scaling.shift(x, -half)))
+    change = scaling.shift(change, half - b.exponent)
+    rounding = (32 * system.eps) ** 2 * space.inner(change, change)
+    return ~(residual**2 * b.square <= rounding) | (residual == BROKE_DOWN)
+
+
+def mark_breakdown(
+    info: LinearInfo, acceptable: Array, is_far_off: Callable[[], Array]
+) -> LinearInfo:
+    """Marks a failure that is not `acceptable` and `is_far_off`. The latter test runs only then."""
+    suspect = _failed(info) & ~acceptable
+    return _with_breakdown(info, cond_any_lane(suspect, lambda _: is_far_off(), suspect))
+
+
+def _failed(info: LinearInfo) -> Array:
+    return (info.status > 0) & ~is_status(info.status, Status.NONFINITE)  # A NaN shows by itself.
+
+
+def _with_status(info: LinearInfo, condition: Array, status: int) -> LinearInfo:
+    new = first_status((condition, status), otherwise=info.status)
+    return dataclasses.replace(info, status=new)
+
+
+def _with_breakdown(info: LinearInfo, condition: Array) -> LinearInfo:
+    residual = jnp.where(condition, BROKE_DOWN, info.residual_norm)
+    return dataclasses.replace(info, residual_norm=residual)
 
 
 @jax.jit
-def judged(
-    cg: Outcome, reference: Measured, true: Measured | None, rtol: Array
-) -> tuple[Result, Array]:
-    """CG's outcome by the `true` residual, and whether that refutes it."""
-    residual = jnp.where(cg.residual_norm == 0, 0, cg.residual_norm / reference.norm)
+def _checked(
+    found: Outcome, b: Measured, true: Measured | None, rtol: Array
+) -> tuple[LinearInfo, Array]:
+    """The `info` of an attempt, and whether the residual of the `true` operator refutes it."""
+    norm = found.residual_norm
+    residual = jnp.where(norm == 0, 0, norm / b.norm)
+    info = LinearInfo(found.status, found.iterations, residual)
     if true is None:
-        return Result(cg.status, cg.iterations, residual), lax.full((), False, bool)
-    # The two products round differently.
+        return info, lax.full((), False, bool)
+    # The products with A and with its adjoint round differently.
     allowed = 4 * lax.max(residual, jnp.maximum(rtol, 4 * epsilon(rtol)))
-    refuted = ~(true.norm / reference.norm <= allowed) & (reference.square != 0)
-    refuted &= ~is_status(cg.status, Status.NONFINITE)
-    status = first_status((refuted, Status.STAGNATED), otherwise=cg.status)
-    residual = lax.select(refuted, true.norm / reference.norm, residual)
-    return Result(status, cg.iterations, residual), refuted
+    refuted = ~(true.norm / b.norm <= allowed) & (b.square != 0)
+    refuted &= ~is_status(found.status, Status.NONFINITE)
+    status = first_status((refuted, Status.STAGNATED), otherwise=found.status)
+    residual = lax.select(refuted, true.norm / b.norm, residual)
+    return LinearInfo(status, found.iterations, residual), refuted
 
 
-def _solve_free_rows(
-    system: System,
-    rows: ReplacedRows,
-    M: Product | None,
-    stopping: Stopping,
-    stage: Array,
-    first: Result,
-    remedy: Remedy = _CG,
-) -> tuple[Vector, Result, Array]:
-    """The unknowns of replaced rows come before the rest, or for the adjoint after them."""
-    exact, b, adjoint = system.exact, system.reference.scaled, system.adjoint is not None
-    smaller = (system.space.max_abs(rows.inverse) > 0) & (stage != DONE)
-    stage = first_status((smaller & rows.free_symmetric, CG_WHOLE), otherwise=stage)
-    # The residuals of the two systems cannot be compared.
-    first = first._replace(residual=jnp.where(smaller, jnp.inf, first.residual))
-    known = None if adjoint else rows.solve(b, adjoint)
-    rest = rows.free(b if adjoint else exact.misfit(b, known))
-    free = FreeSystem(exact.A, rest, system.space, _dtypes(b), rows=rows)
-    x, result, better = _second_solve(free, M, stopping, stage, first, remedy)
-    x = tree.add(x, rows.solve(exact.misfit(b, x), adjoint) if adjoint else known)
-    return system.admissible(tree.scale(system.reference.unit, x)), result, better
+def _is_symmetric(system: System) -> Array:
+    return are_adjoint(system.A, system.A, system.b, system.space, system.eps)
 
 
-def _second_solve(
-    system: System,
-    M: Product | None,
-    stopping: Stopping,
-    stage: Array,
-    first: Result,
-    remedy: Remedy = _CG,
-) -> tuple[Vector, Result, Array]:
-    """Solves A M u = r, with all three brought to a size near one.
+class _DiagonalRows(NamedTuple):
+    """The rows of A that hold only their diagonal entry.
 
-    With M on the right, the least-squares answer is that in the norm of M. It is then the
-    derivative of the very solution, among the many, that CG with this M returns.
+    Boundary values are often imposed by such rows. Without them and their columns the matrix is
+    symmetric again, and CG solves it where BiCGSTAB may not.
     """
-    space, (origin, residual) = system.space, system.start(None)
-    noise, M = system.reducible(noise_like(system.b, space.axes, 0)), system.preconditioner(M)
-    M = None if M is None else _balanced(M, noise, space)[0]
-    metric = M or (lambda v: v)
-    A, size = _balanced(lambda v: system.reducible(system.A(v)), metric(noise), space)
-    B = jax.jit(lambda v: A(metric(v)))
-    balanced = System(B, residual.scaled, space, _dtypes(noise))
-    u, result, better = least_squares(
-        balanced,
-        remedy.method(A if M else B, M, space, noise, stopping.unbatched),
-        StabilizedBiconjugate(B, space, shadow=noise, unbatched=stopping.unbatched),
-        stopping,
-        stage,
-        first,
-    )
-    if not stopping.small_is_zero:
-        untrue = better & _leaves_out_small_rows(balanced, u, result, noise)
-        result = result._replace(
-            status=first_status((untrue, Status.STAGNATED), otherwise=result.status),
-            residual=jnp.where(untrue, BROKE_DOWN, result.residual),
+
+    inverse: Vector  # The inverses of their diagonal entries, and zero in the other rows.
+    symmetric: Array  # Whether A is symmetric.
+    rest_symmetric: Array  # Whether A is symmetric without these rows and columns.
+
+    def remove(self, v: Vector) -> Vector:
+        """v with zeros in these rows."""
+        return jax.tree.map(lambda w, x: jnp.where(w == 0, x, 0), self.inverse, v)
+
+
+def _find_diagonal_rows(system: System) -> _DiagonalRows:
+    """Finds them in two passes, each of which also tests the symmetry of the remaining rows.
+
+    The first takes the rows that scale two random vectors by the same factor. The second zeroes
+    those entries of the vectors, and keeps the rows whose product is then zero.
+    """
+    A, space, eps = system.A, system.space, system.eps
+
+    def inverse(first: Array, known: Array, u: Array, v: Array, Au: Array, Av: Array) -> Array:
+        same_factor = jnp.abs(Au * v - Av * u) < 4 * eps * jnp.abs(Au * v)
+        return jnp.where(first, jnp.where(same_factor, u / Au, 0), jnp.where(Au == 0, known, 0))
+
+    def run_pass(state: tuple[Array, _DiagonalRows]) -> tuple[Array, _DiagonalRows]:
+        count, rows = state
+        u, v = (rows.remove(noise_like(system.b, space.axes, seed)) for seed in (0, 1))
+        Au, Av, first = A(u), A(v), count == 0
+        symmetric = products_agree(u, Av, v, Au, space, eps)
+        return count + 1, _DiagonalRows(
+            inverse=jax.tree.map(lambda *x: inverse(first, *x), rows.inverse, u, v, Au, Av),
+            symmetric=jnp.where(first, symmetric, rows.symmetric),
+            rest_symmetric=symmetric,
         )
-    step = tree.scale(residual.unit, _divided(metric(u), size))
-    return system.admissible(tree.add(origin, step)), result, better
+
+    none = _DiagonalRows(tree.zeros_like(system.b), jnp.bool_(False), jnp.bool_(False))
+    return while_loop(lambda state: state[0] < 2, run_pass, (jnp.int32(0), none))[1]
 
 
-def _leaves_out_small_rows(system: System, u: Vector, result: Result, noise: Vector) -> Array:
-    """Whether what a least-squares answer leaves of b is no null vector after all.
+@dataclasses.dataclass
+class _OtherRows(System):
+    """The system without its diagonal rows, in which b and every iterate are zero."""
 
-    In the product with a null vector, the terms of each row cancel or are zero. Rows that are too
-    small beside the others pass for a null space too, but their terms do not cancel.
+    rows: _DiagonalRows
+
+    def reducible(self, r: Vector) -> Vector:
+        return self.rows.remove(r)
+
+    def preconditioner(self, M: Product | None) -> Product | None:
+        return None if M is None else lambda r: self.rows.remove(M(r))
+
+
+def _ignores_small_rows(system: System, u: Vector, info: LinearInfo, noise: Vector) -> Array:
+    """Whether the part of b that the least-squares solution u leaves is not really a null vector.
+
+    In the product with a null vector, the terms of each row cancel or are zero. Rows that are very
+    small beside the others look like a null space too, but their terms do not cancel.
     """
     r = system.misfit(system.b, u)
     sums, terms = system.A(r), system.A(tree.multiply(noise, r))
     doubtful = jax.tree.map(lambda x, s, t: jnp.where(4 * abs(s) > abs(t), x, 0), r, sums, terms)
-    part, left = system.space.inners((doubtful, doubtful), (r, r))
-    error = jnp.maximum(result.residual, epsilon(r) ** 0.5)
-    return (2 * part > left) & (left > 1e3 * error**2 * system.reference.square)
+    part, whole = system.space.inners((doubtful, doubtful), (r, r))
+    error = jnp.maximum(info.residual_norm, epsilon(r) ** 0.5)
+    return (2 * part > whole) & (whole > 1e3 * error**2 * system.reference.square)
 
 
 def _dtypes(v: Vector) -> tuple[np.dtype, ...]:
     return tuple(x.dtype for x in jax.tree.leaves(v))
 
 
-def _balanced(product: Product, probe: Vector, space: Space) -> tuple[Product, Array]:
-    """`product` over its size, and that size."""
+def _normalized(product: Product, probe: Vector, space: Space) -> tuple[Product, Array]:
+    """`product` divided by its size, and that size, which is a power of two."""
     size = space.max_abs(product(probe))
     size = scaling.power_of_two(scaling.exponent(size), size.dtype)
     return lambda v: product(_divided(v, size)), size
 
 
 def _divided(v: Vector, size: Array) -> Vector:
-    # XLA does not copy a division into the operator's kernels, so all its uses share those.
+    # XLA does not copy a division into the operator's kernels, so all products share those.
     return jax.tree.map(lambda x: x / cast(size, x.dtype), v)

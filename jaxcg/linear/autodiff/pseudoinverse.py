@@ -39,8 +39,7 @@ from jaxcg.linear.autodiff.rule import (
     with_failure_flag,
 )
 from jaxcg.linear.batching.plan import Plan, Task
-from jaxcg.linear.cgls_recurrence import CglsSolver
-from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.driver.solver import LeastSquaresSolver, Solver
 from jaxcg.operators.missing_modes import (
     has_both_modes,
     side_without_derivative,
@@ -80,7 +79,8 @@ class _Terms:
     """
 
     def __init__(self, task: Task) -> None:
-        assert isinstance(task.forward, CglsSolver) and isinstance(task.derivative, CglsSolver)
+        assert isinstance(task.forward, LeastSquaresSolver)
+        assert isinstance(task.derivative, LeastSquaresSolver)
         self.forward, self.derivative = task.forward, task.derivative
         self.b, self.stack, self.damp = task.b, task.A, task.A.damp
         # A damped problem with no preconditioner has shorter formulas for b and `damp`.
@@ -156,7 +156,7 @@ class _Terms:
         K = stage_product(lambda u: A(self.weighted(AH(u))), v)
         dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(v))
         options = dataclasses.replace(self.derivative.options, dtypes=dtypes, hermitian=True)
-        general = Solver.extending(self.derivative, M=None, options=options)
+        general = self.derivative.square_solver.extending(self.derivative, M=None, options=options)
         # Where v is A times a vector, CG needs no fallback for the null space of K.
         options = dataclasses.replace(options, definite=not self.stack.is_adjoint)
         return implicit_solve(K, v, dataclasses.replace(general, options=options), general)[0]

@@ -21,8 +21,7 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.frontend.checks import is_array
-from jaxcg.linear.autodiff.least_squares import BROKE_DOWN
-from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.driver.solver import BROKE_DOWN, Solver
 from jaxcg.operators.adjoint import is_adjoint_at
 from jaxcg.operators.products import Product
 
@@ -66,7 +65,8 @@ def _forward(
 ) -> Any:
     options, b = dataclasses.replace(task.forward.options, unbatched=unbatched), task.b
     solver = dataclasses.replace(task.forward, options=options)
-    folds = short_rows and type(solver) is Solver and is_array(b) and b.shape in _FOLDED_SHAPES
+    is_plain = type(solver).__name__ == "CgSolver"
+    folds = short_rows and is_plain and is_array(b) and b.shape in _FOLDED_SHAPES
     packing = solver.packing(task.A, b, _Folding if folds else Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
     x, info = solver(task.A, b, adjoint, packing)

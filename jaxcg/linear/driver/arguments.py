@@ -1,8 +1,8 @@
-"""Checking the arguments that linear solvers share, and building their two `Solver`s."""
+"""Checks the arguments that the linear solvers share, and builds the settings of a solve."""
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -10,13 +10,11 @@ from jax.typing import ArrayLike
 from jaxcg._jax.callbacks import Callback
 from jaxcg._jax.staging import Staged
 from jaxcg.core.dtypes import scalar_dtype
-from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.core.status import Status
 from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
-from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.driver.solver import Options, Solver
 from jaxcg.operators.products import Operands, conform, is_matrix, stage_operands
 
@@ -25,31 +23,28 @@ ADJOINT_KEYS = ("rtol", "maxiter", "M", "definite")
 
 
 class _Default(float):
-    """A default that can be told from the same number given by the caller."""
+    """Tells a default from the same number given by the caller."""
 
 
 UNSET_RTOL = _Default(DEFAULT_RTOL)
 
 
-def either_tolerance(rtol: ArrayLike, tol: ArrayLike | None) -> ArrayLike:
-    if tol is not None and rtol is not UNSET_RTOL:
-        raise TypeError("Give either rtol or tol, its name in JAX, not both.")
-    return rtol if tol is None else tol
+S = TypeVar("S", bound=Solver)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Keywords:
-    """What the user gave a solver of this `name`, unchecked."""
+    """The options that the user passed to the solver of this `name`, not yet checked."""
 
     name: str
     rtol: ArrayLike
-    atol: ArrayLike
+    atol: ArrayLike = 0.0
     maxiter: ArrayLike | None
     M: Any
-    history: bool | str
-    callback: Callback | None
-    on_failure: str
-    axis_name: Hashable | Sequence[Hashable] | None
+    history: bool | str = False
+    callback: Callback | None = None
+    on_failure: str = "report"
+    axis_name: Hashable | Sequence[Hashable] | None = None
     adjoint: Mapping[str, Any] | None = None
     reorthogonalize: int = 0
     single_reduction: bool = False
@@ -57,8 +52,21 @@ class Keywords:
     norm: str = "residual"
     successes: tuple[Status, ...] = (Status.CONVERGED,)
 
+    @classmethod
+    def of(cls, name: str, arguments: Mapping[str, Any], **changed: Any) -> "Keywords":
+        """Picks the options from a solver's `arguments`, which are its `locals()` on entry."""
+        names = arguments.keys() & {field.name for field in dataclasses.fields(cls)}
+        given = {key: arguments[key] for key in names} | changed
+        if arguments.get("tol") is not None:
+            if arguments["rtol"] is not UNSET_RTOL:
+                raise TypeError("Give either rtol or tol, its name in JAX, not both.")
+            given["rtol"] = arguments["tol"]
+        return cls(name=name, **given)
+
 
 class Setup(NamedTuple):
+    """The traced operands, and the settings of the forward solve and of derivative solves."""
+
     operands: Operands
     forward: Solver
     derivative: Solver
@@ -67,16 +75,15 @@ class Setup(NamedTuple):
     def A(self) -> Staged:
         return self.operands.products["A"]
 
-    def solve_by(self, kind: type[Solver], **fields: Any) -> tuple[Vector, LinearInfo]:
-        forward, derivative = (kind.extending(s, **fields) for s in (self.forward, self.derivative))
-        x, info = implicit_solve(self.A, self.operands.b, forward, derivative)
-        return self.operands.narrow(x), info
+    def solvers(self, kind: type[S], **fields: Any) -> tuple[S, S]:
+        """The forward and the derivative solver, of this `kind` and with its further `fields`."""
+        return kind.extending(self.forward, **fields), kind.extending(self.derivative, **fields)
 
 
 def set_up(
     A: Any, b: Vector, x0: Vector, given: Keywords, b_name: str = "b", size: int | None = None
 ) -> Setup:
-    """`size` sets the default limits; it is that of b by default."""
+    """Checks and traces the arguments. The default `maxiter` is ten times `size`, or b's size."""
     if A is None:
         raise TypeError("A must be a function or a matrix, got None.")
     b = checks.as_vector(b, "b")
@@ -94,9 +101,9 @@ def set_up(
     atol = checks.as_tolerance(given.atol, "atol", dtype)
     maxiter = checks.as_limit(given.maxiter, "maxiter", 10 * size)
     adjoint_rtol = checks.as_tolerance(adjoint.get("rtol", rtol), "adjoint['rtol']", dtype)
-    # A limit that suits a warm start is too low for derivative solves, which start cold.
-    cold_limit = checks.as_limit(None, "maxiter", 10 * size)
-    inherited = maxiter if x0 is None else jnp.maximum(maxiter, cold_limit)
+    # A limit that suits a warm start is too low for derivative solves, which start from zero.
+    default = checks.as_limit(None, "maxiter", 10 * size)
+    inherited = maxiter if x0 is None else jnp.maximum(maxiter, default)
     adjoint_maxiter = checks.as_limit(
         adjoint.get("maxiter", inherited), "adjoint['maxiter']", 10 * size
     )
@@ -148,13 +155,13 @@ def set_up(
             default_limit=False,
             is_derivative=True,
             limited=adjoint.get("maxiter", given.maxiter) is not None,
-            definite=vouches(adjoint),
+            definite=assumes_definite(adjoint),
         ),
     )
     return Setup(operands, forward, derivative)
 
 
-def vouches(adjoint: Mapping[str, Any]) -> bool:
+def assumes_definite(adjoint: Mapping[str, Any]) -> bool:
     """Whether the user says that the matrix is Hermitian and positive definite."""
     definite = adjoint.get("definite", False)
     checks.check_choice(definite, "adjoint['definite']", (False, True))

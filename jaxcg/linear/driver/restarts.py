@@ -1,9 +1,12 @@
-"""Judging a cycle by the true residual that it leaves. Every linear status is decided here.
+"""The restart loop, which decides the status of every linear solve.
 
-Restarts a method until the true residual agrees with it, or no longer improves.
+Rounding makes the residual that a recurrence updates drift away from the true one, b - A x. So
+after each cycle of the method this loop recomputes b - A x, and starts another cycle from it until
+it meets the tolerance or no longer improves. Most solves take one cycle. The check is a loop around
+the recurrence and not a branch inside it, because `vmap` would take the branch in every iteration.
 
-The check is a loop around the recurrence, not a branch inside it, because `vmap` would take
-the branch in every iteration.
+If a cycle diverges, its best iterate has not been stored. The loop then discards the cycle,
+recomputes the residual that it started from, and replays it as far as that iterate.
 """
 
 from typing import Any, NamedTuple
@@ -20,268 +23,226 @@ from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Measured
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
-from jaxcg.linear.driver.cycle import REACHED, REBOUNDED, RESTART, Limits, Method, Report, blew_up
 from jaxcg.linear.driver.hooks import Restart
+from jaxcg.linear.driver.stopping import (
+    REACHED,
+    RESTART,
+    UNSTABLE,
+    CycleStart,
+    Limits,
+    Method,
+    Report,
+)
 from jaxcg.linear.driver.system import System
 
-# After a cycle that diverged, the next only recomputes the residual that it started from,
-# and the one after retraces its steps as far as its best iterate.
-_REWINDING = -5
-
-
-class Ledger(NamedTuple):
-    """How the solve stands between cycles."""
-
-    status: Array
-    iterations: Array
-    size: Measured  # Of the residual of x, without the vector.
-    failure: Array  # RUNNING unless a cycle diverged; then what to report after retracing.
-    target: Array  # For the `Limits` of the next cycle.
-    maxiter: Array
-    discarded: Array  # One if the iterate of the last cycle was.
-
-
-class _Squares(NamedTuple):
-    """Squared residual norms, in the unit of the true residual after a cycle."""
-
-    true: Array
-    tolerance: Array
-    before: Array  # The cycle.
-    believed: Array  # By the recurrence.
-    least: Array
-
-
-class _Findings(NamedTuple):
-    converged: Array
-    broken: Array  # By a value that is not finite.
-    diverged: Array  # An earlier iterate of the cycle is better than its last.
-    stuck: Array
-    worse: Array  # Than before the cycle.
-    lost: Array  # Worse, and not only by the rounding of A x.
-    rising: Array  # The residual has fallen, and is now far above its least.
-
-
-@jax.jit
-def open_ledger(size: Measured, reference: Measured, rtol: Array, maxiter: Array) -> Ledger:
-    finest = epsilon(size.square) ** 2 * size.square
-    target = _larger(_tolerance(size, reference, rtol), finest)
-    running = lax.full((), RUNNING, np.int32)
-    return Ledger(
-        size=size,
-        iterations=lax.full((), 0, np.int32),
-        status=running,
-        failure=running,
-        target=target,
-        maxiter=maxiter,
-        discarded=lax.full((), 0, np.int32),
-    )
-
-
-@jax.jit
-def residual_norm(ledger: Ledger) -> Array:
-    return tree.nan_where(is_status(ledger.status, Status.NONFINITE), ledger.size.norm)
-
-
-@jax.jit(static_argnums=(5, 6))
-def review(
-    last: Ledger,
-    cycle: Report,
-    size: Measured,
-    reference: Measured,
-    rtol: Array,
-    must_descend: bool,
-    default_limit: bool = False,
-) -> Ledger:
-    """The ledger after a cycle."""
-    squares, target = _compare(last.size, cycle, size, reference, rtol)
-    found = _examine(last, cycle, squares, must_descend)
-    found = found._replace(broken=found.broken | (rtol != rtol))
-    status, failure, discarded = _decide(last, cycle, found, must_descend, default_limit)
-    target = lax.select(last.status == _REWINDING, last.target, target)
-    return Ledger(
-        size=tree.select(discarded, last.size, size),
-        iterations=cycle.iterations,
-        status=status,
-        failure=failure,
-        target=lax.select(status == _REWINDING, -2 * cycle.trend.least, target),
-        maxiter=last.maxiter,
-        discarded=cast(discarded, np.int32),
-    )
-
-
-def _compare(
-    before: Measured, cycle: Report, size: Measured, reference: Measured, rtol: Array
-) -> tuple[_Squares, Array]:
-    """The squares, and the target of a further cycle."""
-    true, tolerance = size.square, _tolerance(size, reference, rtol)
-    ratio = scaling.power_of_two(before.exponent - size.exponent, true.dtype)
-    others = (ratio * (ratio * x) for x in (before.square, cycle.rr, cycle.trend.least))
-    s = _Squares(true, tolerance, *others)
-    # Aim below the tolerance by as much as the recurrence was off. Where it was far off,
-    # rounding rules, and a short cycle shows whether anything is left to gain.
-    aim = 0.8 * tolerance * lax.min(s.believed / true, lax.full_like(true, 1))
-    aim = lax.select(cycle.status == RESTART, tolerance, aim)
-    trusted = (4 * s.believed > true) & (cycle.status != REBOUNDED)
-    return s, _larger(aim, lax.select(trusted, epsilon(true) ** 2 * true, true / 64))
-
-
-def _examine(last: Ledger, cycle: Report, s: _Squares, must_descend: bool) -> _Findings:
-    converged, worse = (s.true <= s.tolerance) | (s.true == 0), s.true > s.before
-    diverged = cycle.trend.singular & blew_up(s.true, s.believed, s.least)
-    if must_descend:
-        diverged &= ~is_status(cycle.status, Status.BOUNDARY)
-    else:
-        broke_down = is_status(cycle.status, Status.NONPOSITIVE_CURVATURE)
-        broke_down |= is_status(cycle.status, Status.BAD_PRECONDITIONER)
-        moved = cycle.iterations > last.iterations
-        diverged |= broke_down & moved & (worse | (s.true > 100 * s.least))
-    diverged &= ~converged & (last.failure == RUNNING)
-    # CG lowers the energy, not the residual, so a first cycle gets a second chance.
-    retried = (cycle.status == REACHED) & ((last.iterations > 0) | (cycle.iterations == 0))
-    # With stiff parts the rounding of A x can exceed b, although x is right to its last digits.
-    # The recurrence does not see that rounding, and so tells such an x from one that ran off.
-    solved = (last.iterations == 0) & (1e3 * s.believed < s.before)
-    rising = (s.believed > 1e3 * s.least) & (2 * s.least < s.before)
-    return _Findings(
-        converged=converged,
-        broken=is_status(cycle.status, Status.NONFINITE) | ~lax.is_finite(s.true),
-        diverged=diverged,
-        stuck=(((cycle.status == REBOUNDED) & ~solved) | retried) & ~(s.true < 0.9 * s.before),
-        worse=worse,
-        lost=worse & ~solved,
-        rising=rising,
-    )
-
-
-def _decide(
-    last: Ledger, cycle: Report, found: _Findings, must_descend: bool, default_limit: bool
-) -> tuple[Array, Array, Array]:
-    """The status, `Ledger.failure`, and whether the iterate is discarded."""
-    finished, retraced = last.status >= 0, last.failure != RUNNING
-    spent = cycle.iterations >= last.maxiter
-    status = first_status(
-        (finished, last.status),
-        (last.status == _REWINDING, RUNNING),
-        (found.broken & ~found.diverged, Status.NONFINITE),
-        (found.converged, Status.CONVERGED),
-        (retraced, last.failure),
-        ((cycle.status > 0) & ~found.broken, cycle.status),
-        (spent, Status.MAX_ITERATIONS),
-        (found.stuck | found.diverged, Status.STAGNATED),
-    )
-    diverged = found.diverged & ~finished
-    # A failed attempt to polish an iterate must not spoil it.
-    failed_retry = (last.iterations > 0) & (status > 0) & ~is_status(status, Status.BOUNDARY)
-    spoilt = (found.stuck | failed_retry) & found.worse
-    if must_descend:
-        spoilt &= ~retraced
-    elif default_limit:
-        # Ten times the steps that exact arithmetic needs have made the residual worse. A matrix
-        # that is also ill-conditioned on its range can hide for that long that it is singular.
-        spoilt |= is_status(status, Status.MAX_ITERATIONS) & found.lost
-    return (
-        first_status((diverged & ~spent, _REWINDING), otherwise=status),
-        lax.select(diverged | (found.rising & spent & ~finished), status, last.failure),
-        finished | diverged | spoilt,
-    )
-
-
-def _tolerance(unit: Measured, reference: Measured, rtol: Array) -> Array:
-    """The square of rtol |b|, in the unit of a residual."""
-    ratio = rtol * scaling.power_of_two(reference.exponent - unit.exponent, rtol.dtype)
-    return ratio * (ratio * reference.square)
-
-
-def _larger(a: Array, b: Array) -> Array:
-    return lax.select(a > b, a, b)  # Passes over a NaN in a.
+_BEFORE_REPLAY = -5  # The status in the pass that only recomputes a discarded cycle's residual.
 
 
 @record
 class Stopping:
-    """When a solve ends."""
+    """When a solve ends. `Options` explains the first three flags."""
 
     rtol: Array
     atol: Array
     maxiter: Array
-    unbatched: bool = static(False)  # Known not to be a lane of a `vmap`.
-    must_descend: bool = static(False)  # x is a step on a model, which need have no minimum.
-    own_test: bool = static(default=False)  # The method's first cycle has a further test to meet.
-    default_limit: bool = static(default=False)  # Nobody asked for the iterate at `maxiter`.
-    small_is_zero: bool = static(default=False)  # Rows far smaller than the rest count as null.
+    unbatched: bool = static(default=False)
+    must_descend: bool = static(default=False)
+    default_limit: bool = static(default=False)
+    own_test: bool = static(
+        default=False
+    )  # The first cycle must also meet a test of the method's own.
 
 
 class Outcome(NamedTuple):
     x: Vector
     status: Array
     iterations: Array
-    residual_norm: Array
+    residual: Measured  # Without its vector.
     diverged: Array  # The method failed in a way that more iterations would not mend.
     extension_states: tuple[Any, ...]
-    size: Measured | None = None  # Of the residual, whose norm may be out of range.
+
+    @property
+    def residual_norm(self) -> Array:
+        return _residual_norm(self.status, self.residual)
 
 
-class _State(NamedTuple):
-    x: Vector
-    r: Vector
-    ledger: Ledger
-    extension_states: tuple[Any, ...]
+class _Summary(NamedTuple):
+    """The scalars that the loop carries from one cycle to the next."""
+
+    status: Array
+    iterations: Array
+    residual: Measured  # The true one of x, without its vector.
+    failure: Array  # RUNNING unless a cycle diverged; then the status to report after the replay.
+    target: Array  # For the `Limits` of the next cycle.
+    maxiter: Array
+    discarded: Array  # One if the iterate of the last cycle was discarded, and otherwise zero.
 
 
 def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Outcome:
-    """Each cycle starts from a true residual, and one ends the solve."""
+    """Runs cycles of `method` from x0, which may be None for zero."""
     reference = system.reference._replace(scaled=None)
-    # Hidden, so that solves with other tolerances share their kernels.
+    # The barrier hides a constant, so that solves with other tolerances share their kernels.
     rtol = lax.optimization_barrier(_relative_tolerance(reference, stopping))
 
-    def restart(s: _State) -> _State:
-        last = s.ledger
-        start = last.size._replace(scaled=s.r)
+    def run_cycle(state: tuple[Vector, Vector, _Summary, Any]) -> Any:
+        last_x, r, last, last_states = state
         budget = lax.select(last.status == RUNNING, last.maxiter, np.int32(0))
-        limits = Limits(last.target, start.square, budget)
-        end = method.cycle(s.x, start, limits, last.iterations, s.extension_states)
-        x = system.admissible(tree.add(s.x, end.correction))
-        residual = system.residual(x, lax.max(reference.exponent, start.exponent))
-        size = residual._replace(scaled=None)
-        enough = rtol
-        if stopping.own_test:
-            cut_short = is_status(end.report.status, Status.MAX_ITERATIONS) & (last.iterations == 0)
-            enough = jnp.where(cut_short, 0 * rtol, rtol)
-        ledger = review(
-            last, end.report, size, reference, enough, stopping.must_descend, stopping.default_limit
+        limits = Limits(last.target, last.residual.square, budget)
+        residual = last.residual._replace(scaled=r)
+        correction, report, states = method.cycle(
+            CycleStart(last_x, residual, limits, last.iterations, last_states)
         )
-        ledger = computed_once(ledger, stopping.unbatched)
-        discarded = ledger.discarded != 0
-        x = tree.where(discarded, s.x, x)
-        x = tree.nan_where(is_status(ledger.status, Status.NONFINITE), x)
-        states = end.extension_states
+        x = system.admissible(tree.add(last_x, correction))
+        residual = system.residual(x, lax.max(reference.exponent, residual.exponent))
+        required = rtol
+        if stopping.own_test:
+            unmet = is_status(report.status, Status.MAX_ITERATIONS) & (last.iterations == 0)
+            required = jnp.where(unmet, 0 * rtol, rtol)
+        size = residual._replace(scaled=None)
+        flags = stopping.must_descend, stopping.default_limit
+        new = _after_cycle(last, report, size, reference, required, *flags)
+        new = computed_once(new, stopping.unbatched)
+        discarded = new.discarded != 0
+        x = tree.where(discarded, last_x, x)
+        x = tree.nan_where(is_status(new.status, Status.NONFINITE), x)
         if method.extensions:
-            event = Restart(last.status < 0, discarded, ledger.iterations, x, residual_norm(ledger))
-            owns = zip(method.extensions, states, s.extension_states, strict=True)
-            states = tuple(e.after_cycle(own, before, event) for e, own, before in owns)
-        return _State(x, residual.scaled, ledger, states)
+            norm = _residual_norm(new.status, new.residual)
+            event = Restart(last.status < 0, discarded, new.iterations, x, norm)
+            each = zip(method.extensions, states, last_states, strict=True)
+            states = tuple(e.after_cycle(own, before, event) for e, own, before in each)
+        return x, residual.scaled, new, states
 
     x, residual = system.start(x0)
-    ledger = open_ledger(residual._replace(scaled=None), reference, rtol, stopping.maxiter)
-    states = tuple(e.init(x, residual_norm(ledger)) for e in method.extensions)
-    first = _State(x, residual.scaled, ledger, states)
-    x, _, ledger, states = while_loop(
-        lambda s: any_lane(s.ledger.status < 0), restart, first, stopping.unbatched
+    first = _first_summary(residual._replace(scaled=None), reference, rtol, stopping.maxiter)
+    states = tuple(e.init(x, residual.norm) for e in method.extensions)
+    x, _, end, states = while_loop(
+        lambda state: any_lane(state[2].status < 0),
+        run_cycle,
+        (x, residual.scaled, first, states),
+        stopping.unbatched,
     )
-    return Outcome(
-        x=x,
-        status=ledger.status,
-        iterations=ledger.iterations,
-        residual_norm=residual_norm(ledger),
-        diverged=ledger.failure != RUNNING,
-        extension_states=states,
-        size=ledger.size if stopping.own_test else None,
-    )
+    return Outcome(x, end.status, end.iterations, end.residual, end.failure != RUNNING, states)
+
+
+@jax.jit
+def _residual_norm(status: Array, residual: Measured) -> Array:
+    return tree.nan_where(is_status(status, Status.NONFINITE), residual.norm)
 
 
 @jax.jit
 def _relative_tolerance(reference: Measured, stopping: Stopping) -> Array:
-    """max(rtol, atol / |b|). For b = 0 the answer is zero, so it does not matter."""
+    """max(rtol, atol / |b|). For b = 0 the answer is zero, so any value will do."""
     square = lax.max(reference.square, lax.full_like(reference.square, epsilon(reference.square)))
     absolute = scaling.shift(stopping.atol, -reference.exponent) * lax.rsqrt(square)
     absolute = lax.min(absolute, lax.full_like(absolute, jnp.finfo(absolute.dtype).max))
     return lax.select(stopping.atol == 0, stopping.rtol, lax.max(stopping.rtol, absolute))
+
+
+def _tolerance(residual: Measured, reference: Measured, rtol: Array) -> Array:
+    """The square of rtol |b|, in the unit of `residual`."""
+    ratio = rtol * scaling.power_of_two(reference.exponent - residual.exponent, rtol.dtype)
+    return ratio * (ratio * reference.square)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.select(a > b, a, b)  # Unlike `lax.max`, this ignores a NaN in a.
+
+
+@jax.jit
+def _first_summary(residual: Measured, b: Measured, rtol: Array, maxiter: Array) -> _Summary:
+    finest = epsilon(residual.square) ** 2 * residual.square
+    target = _larger(_tolerance(residual, b, rtol), finest)
+    running, zero = lax.full((), RUNNING, np.int32), lax.full((), 0, np.int32)
+    return _Summary(running, zero, residual, running, target, maxiter, zero)
+
+
+@jax.jit(static_argnames=("must_descend", "default_limit"))
+def _after_cycle(
+    last: _Summary,
+    cycle: Report,
+    residual: Measured,
+    reference: Measured,
+    rtol: Array,
+    must_descend: bool,
+    default_limit: bool,
+) -> _Summary:
+    """Compares the true `residual` with the report of the cycle, and decides what follows."""
+    # All of these are squared residual norms, in the unit of the new true residual.
+    true, tolerance = residual.square, _tolerance(residual, reference, rtol)
+    ratio = scaling.power_of_two(last.residual.exponent - residual.exponent, true.dtype)
+    before, updated, least = (
+        ratio * (ratio * rr) for rr in (last.residual.square, cycle.rr, cycle.trend.least_rr)
+    )
+    converged, worse = (true <= tolerance) | (true == 0), true > before
+    nonfinite = is_status(cycle.status, Status.NONFINITE) | ~lax.is_finite(true) | (rtol != rtol)
+    finished, replayed = last.status >= 0, last.failure != RUNNING
+    is_first, at_limit = last.iterations == 0, cycle.iterations >= last.maxiter
+
+    # A cycle has diverged if an earlier iterate of it is better than its last.
+    diverged = cycle.trend.singular & _ended_in_null_space(true, updated, least)
+    if must_descend:
+        diverged &= ~is_status(cycle.status, Status.BOUNDARY)
+    else:
+        indefinite = is_status(cycle.status, Status.NONPOSITIVE_CURVATURE)
+        indefinite |= is_status(cycle.status, Status.BAD_PRECONDITIONER)
+        moved = cycle.iterations > last.iterations
+        diverged |= indefinite & moved & (worse | (true > 100 * least))
+    diverged &= ~converged & ~replayed & ~finished
+
+    # For a badly scaled A the rounding of A x can exceed b, although x is right to its last digits.
+    # The updated residual is free of that rounding, and so tells such an x from a diverged one.
+    accurate = is_first & (1e3 * updated < before)
+    # CG lowers the energy and not the residual, so a first cycle is never taken for stagnation.
+    repeated = (cycle.status == REACHED) & (~is_first | (cycle.iterations == 0))
+    stagnated = (((cycle.status == UNSTABLE) & ~accurate) | repeated) & ~(true < 0.9 * before)
+    status = first_status(
+        (finished, last.status),
+        (last.status == _BEFORE_REPLAY, RUNNING),
+        (nonfinite & ~diverged, Status.NONFINITE),
+        (converged, Status.CONVERGED),
+        (replayed, last.failure),
+        ((cycle.status > 0) & ~nonfinite, cycle.status),
+        (at_limit, Status.MAX_ITERATIONS),
+        (stagnated | diverged, Status.STAGNATED),
+    )
+
+    # A failed attempt to refine an iterate must not make it worse.
+    failed_refinement = ~is_first & (status > 0) & ~is_status(status, Status.BOUNDARY)
+    discard = (stagnated | failed_refinement) & worse
+    if must_descend:
+        discard &= ~replayed
+    elif default_limit:
+        # Ten times the steps that exact arithmetic needs have made the residual worse. A matrix
+        # that is also ill-conditioned on its range can hide for that long that it is singular.
+        discard |= is_status(status, Status.MAX_ITERATIONS) & worse & ~accurate
+    discard |= finished | diverged
+
+    # Aim below the tolerance by as much as the updated residual was off. If it was far off, then
+    # rounding dominates, and a short cycle shows whether anything is left to gain.
+    aim = 0.8 * tolerance * lax.min(updated / true, lax.full_like(true, 1))
+    aim = lax.select(cycle.status == RESTART, tolerance, aim)
+    trusted = (4 * updated > true) & (cycle.status != UNSTABLE)
+    target = _larger(aim, lax.select(trusted, epsilon(true) ** 2 * true, true / 64))
+    target = lax.select(last.status == _BEFORE_REPLAY, last.target, target)
+
+    will_replay = diverged & ~at_limit
+    rising = (updated > 1e3 * least) & (2 * least < before)
+    return _Summary(
+        status=first_status((will_replay, _BEFORE_REPLAY), otherwise=status),
+        iterations=cycle.iterations,
+        residual=tree.select(discard, last.residual, residual),
+        failure=lax.select(diverged | (rising & at_limit & ~finished), status, last.failure),
+        target=lax.select(will_replay, -2 * cycle.trend.least_rr, target),
+        maxiter=last.maxiter,
+        discarded=cast(discard, np.int32),
+    )
+
+
+def _ended_in_null_space(true: Array, updated: Array, least: Array) -> Array:
+    """Whether a cycle that found A singular left x far out in the null space.
+
+    A badly scaled definite system looks singular too. But there the `true` squared residual gets
+    below the `least` one, or the `updated` one follows it, which a huge x would prevent.
+    """
+    drifted = 64 * lax.abs(lax.sqrt(true) - lax.sqrt(updated)) > lax.sqrt(least)
+    return ~(2 * true < least) & (drifted | ~(true < 1e6 * least))

@@ -6,29 +6,26 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._jax.staging import Staged
 from jaxcg._xla.packing import Packing
-from jaxcg.core.dtypes import epsilon
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
-from jaxcg.core.status import Status, first_status
 from jaxcg.frontend.reporting import Reporting
-from jaxcg.linear.autodiff.fallback import above_rounding, judged, solve_with_fallback
-from jaxcg.linear.autodiff.least_squares import (
-    Result,
-    cut_short,
-    near_enough,
-    with_breakdown_marked,
-)
-from jaxcg.linear.driver.cycle import Method
+from jaxcg.linear.driver import restarts
 from jaxcg.linear.driver.hooks import Confine, Extension, Monitor, Reorthogonalize
-from jaxcg.linear.driver.recurrence import ConjugateGradients
-from jaxcg.linear.driver.restarts import Outcome, Stopping, solve
+from jaxcg.linear.driver.restarts import Outcome, Stopping
+from jaxcg.linear.driver.stopping import Method
 from jaxcg.linear.driver.system import PreconditionedNorm, System
 from jaxcg.operators.products import Product
+
+# The `residual_norm` of a derivative solve is relative to |b|. This value marks a breakdown.
+BROKE_DOWN = np.inf
+
+Attempt = Callable[[Stopping], Outcome]  # Runs a solver's own method with these limits.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,30 +34,30 @@ class Options:
 
     reporting: Reporting
     space: Space
-    dtypes: tuple[Any, ...]
+    dtypes: tuple[Any, ...]  # Those of the leaves of the result.
     reorthogonalize: int = 0
     single_reduction: bool = False
     flexible: bool = False
     preconditioned_norm: bool = False
-    complex_linear: bool = False  # Known of matrices; a function may be real-linear only.
-    must_descend: bool = False  # x is a step on a model, which need have no minimum.
-    unbatched: bool = False  # Known not to be a lane of a `vmap`.
-    default_limit: bool = False  # Nobody asked for the iterate at `maxiter`.
-    is_derivative: bool = False
-    # Of derivative solves:
-    best_effort: bool = False  # `rtol` is only a wish, since the user did not choose it.
+    complex_linear: bool = False  # True of matrices. A function may be linear over the reals only.
+    must_descend: bool = False  # x is a step that must lower a model, which may have no minimum.
+    unbatched: bool = False  # The solve is known not to run under `vmap`.
+    default_limit: bool = False  # `maxiter` is the default, so nobody wants the iterate there.
+    is_derivative: bool = False  # The solve is for a tangent or a cotangent.
+    # The rest apply to derivative solves only.
+    best_effort: bool = False  # The user did not choose `rtol`, so coming close is a success.
     limited: bool = False  # The user chose `maxiter`.
-    hermitian: bool = False  # A is known to be.
-    definite: bool = False  # The user vouches for that too, so CG needs no fallback.
+    hermitian: bool = False  # A is known to be Hermitian.
+    definite: bool = False  # The user says that A is also definite, so no fallback is needed.
     guessed_adjoint: bool = False  # JAX could not transpose A, so the result must be checked.
-    deferred: bool = False  # The host runs the solve again if it needs the fallback.
+    deferred: bool = False  # Leave out the fallback, and report RUNNING where it is needed.
 
 
 @record
 class Solver:
-    """Plain CG. A variant is a subclass that overrides `__call__`, or only `method`."""
+    """The settings that all solvers share. A subclass supplies the `method`."""
 
-    has_coefficients: ClassVar[bool] = True  # The method has CG's alpha and beta.
+    has_coefficients: ClassVar[bool] = False  # The history can show CG's alpha and beta.
 
     M: Staged | None
     x0: Vector
@@ -68,22 +65,41 @@ class Solver:
     atol: Array
     maxiter: Array
     options: Options = static()
-    # Of a derivative solve: the forward one has failed, so a breakdown is no reason for NaN.
+    # For a derivative solve. If the forward solve has reported a failure, a breakdown is no NaN.
     forward_failed: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @classmethod
+    def extending(cls, settings: "Solver", **fields: Any) -> Self:
+        """A solver of this class, with the shared `settings` and with further or other `fields`."""
+        shared = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Solver)}
+        return cls(**(shared | fields))
 
     def __call__(
         self, A: Product, b: Vector, adjoint: Product | None, packing: Packing
     ) -> tuple[Vector, LinearInfo]:
-        """Solves A x = b, or `adjoint`(x) = b if there is one. The loops hold x so packed."""
+        """Solves A x = b, or `adjoint`(x) = b if that is given. The loops run on packed vectors."""
         x, info, _ = self.solve(self.system(A, b, adjoint, packing), packing)
         return packing.unpack(x), info
 
+    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
+        raise NotImplementedError
+
+    def solve_derivative(
+        self, system: System, M: Product | None, stopping: Stopping, attempt: Attempt
+    ) -> tuple[Vector, LinearInfo]:
+        """Makes the `attempt`, and then whatever else a derivative solve needs."""
+        raise NotImplementedError
+
+    def transposed(self, adjoint_of: Callable[[Staged], tuple[Staged, Array | None]]) -> Self:
+        """The solver for A^H. A Hermitian M serves for both."""
+        return self
+
     def unknowns(self, b: Vector) -> Vector:
-        """The part of `b` that is like the vectors of the recurrence."""
+        """The part of `b` that has the structure of the recurrence's vectors."""
         return b
 
     def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
-        """For `__call__`."""
+        """How the loops join the leaves of a vector into buffers."""
         return kind.of(self.unknowns(b), layouts_known, self.options.dtypes).without_derivative()
 
     def system(
@@ -93,125 +109,61 @@ class Solver:
         adjoint: Product | None,
         packing: Packing,
         kind: type[System] = System,
-        **more: Any,
+        **fields: Any,
     ) -> Any:
-        """A packed system of this kind."""
+        """A system of this `kind`, on packed vectors."""
         space, dtypes = self.options.space, packing.for_buffers(self.options.dtypes)
         A, adjoint = packed_product(A, packing), packed_product(adjoint, packing)
-        return kind(A, packing.pack(b), space, dtypes, adjoint=adjoint, **more)
+        return kind(A, packing.pack(b), space, dtypes, adjoint=adjoint, **fields)
+
+    def monitors(self, system: System, packing: Packing) -> tuple[Monitor, ...]:
+        """The extension for the history and the callback, if either is wanted."""
+        reporting = self.options.reporting
+        if not reporting.rows and reporting.callback is None:
+            return ()
+        tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
+        return (Monitor(reporting, tolerance, packing.unpack, self.has_coefficients),)
 
     def solve(
         self, system: System, packing: Packing, *extensions: Extension
     ) -> tuple[Vector, LinearInfo, tuple[Any, ...]]:
-        """The packed x, its `info`, and the last states of the extensions, these ones first."""
+        """The packed x, its `info`, and the last states of the extensions, the given ones first."""
         options, space, M = self.options, self.options.space, packed_product(self.M, packing)
         extensions += (Confine(system),)
         if options.reorthogonalize:
             extensions += (Reorthogonalize(options.reorthogonalize, space, options.complex_linear),)
         if options.preconditioned_norm and M is not None:
             system = PreconditionedNorm.of(system, M)
-        watched = options.reporting.rows or options.reporting.callback is not None
-        if watched:
-            tolerance = jnp.maximum(self.rtol * system.reference.norm, self.atol)
-            monitor = Monitor(options.reporting, tolerance, packing.unpack, self.has_coefficients)
-            extensions += (monitor,)
-        method = self.method(system, M, extensions)
-        stopping = Stopping(
-            self.rtol,
-            self.atol,
-            self.maxiter,
-            options.unbatched,
-            options.must_descend,
-            default_limit=options.default_limit,
-            # A minimum is not exact, and so neither are the zero rows of its Hessian.
-            small_is_zero=options.hermitian,
-        )
+        monitors = self.monitors(system, packing)
+        method = self.method(system, M, extensions + monitors)
+        flags = options.unbatched, options.must_descend, options.default_limit
+        stopping = Stopping(self.rtol, self.atol, self.maxiter, *flags)
 
-        def cg(stopping: Stopping) -> Outcome:
-            return solve(system, method, packing.pack(self.x0), stopping)
+        def attempt(stopping: Stopping) -> Outcome:
+            return restarts.solve(system, method, packing.pack(self.x0), stopping)
 
         if options.is_derivative:
-            return self._solve_for_derivative(system, M, stopping, cg)
-        found = cg(stopping)
-        history = found.extension_states[-1].history if watched else None
+            return *self.solve_derivative(system, M, stopping, attempt), ()
+        found = attempt(stopping)
+        history = found.extension_states[-1].history if monitors else None
         info = LinearInfo(found.status, found.iterations, found.residual_norm, history)
         return found.x, info, found.extension_states
 
-    def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:
-        options = self.options
-        return ConjugateGradients(
-            system.A,
-            M,
-            options.space,
-            extensions,
-            options.single_reduction,
-            unbatched=options.unbatched,
-            flexible=options.flexible,
-            preconditioned_norm=isinstance(system, PreconditionedNorm),
-        )
 
-    def with_fallback(
-        self,
-        system: System,
-        M: Product | None,
-        stopping: Stopping,
-        attempt: Callable[[Stopping], Outcome],
-    ) -> tuple[Vector, Result]:
-        """A derivative solve: an `attempt` by `method`, then whatever else it needs."""
-        options = self.options
-        M = None if options.flexible else M  # The further methods need a linear one.
-        return solve_with_fallback(
-            system, M, stopping, attempt, options.hermitian, options.deferred
-        )
+@record
+class LeastSquaresSolver(Solver):
+    """What the derivative rule of a least-squares solve needs to know about its solver."""
 
-    def transposed(self, adjoint_of: Callable[[Staged], tuple[Staged, Array | None]]) -> Self:
-        """The solver for A^H. A Hermitian M serves both."""
-        return self
+    square_solver: ClassVar[type[Solver]]  # For the rule's solves with A M A^H.
 
-    def _solve_for_derivative(
-        self,
-        system: System,
-        M: Product | None,
-        stopping: Stopping,
-        cg: Callable[[Stopping], Outcome],
-    ) -> tuple[Vector, LinearInfo, tuple[Any, ...]]:
-        """Its `residual_norm` is relative, or `BROKE_DOWN`."""
-        if self.options.definite:
-            found, reference = cg(stopping), system.reference._replace(scaled=None)
-            x, (result, _) = (
-                found.x,
-                judged(found._replace(x=None), reference, None, self.rtol),
-            )
-        else:
-            x, result = self.with_fallback(system, M, stopping, cg)
-        # With rtol = 0 there is no atol to meet either: rounding level is success.
-        # A minimiser's rigid modes are null only to about gtol, which leaves a little more.
-        lenient = (self.rtol == 0) | self.options.best_effort
-        level = max(epsilon(x) ** 0.5, 1e-6 * self.options.best_effort)
-        enough = lenient & (result.status > 0) & (result.residual <= level)
-        status = first_status((enough, Status.CONVERGED), otherwise=result.status)
-        info = LinearInfo(status, result.iterations, result.residual)
-        accounted_for = near_enough(result.residual, self.rtol)
-        if self.options.hermitian:
-            # Away from the exact minimum, redundant parameters give eigenvalues that are small, of
-            # either sign, and not zero. What lies along them is best left unsolved.
-            accounted_for |= result.residual <= 1e-2
-        if self.options.limited:
-            accounted_for |= cut_short(info, self.maxiter, system.space.size(x))
-
-        def is_far_off() -> Array:
-            return above_rounding(system.plain.exact, x, result)
-
-        return x, with_breakdown_marked(info, accounted_for, is_far_off), ()
-
-    @classmethod
-    def extending(cls, plain: "Solver", **more: Any) -> Self:
-        shared = {field.name: getattr(plain, field.name) for field in dataclasses.fields(Solver)}
-        return cls(**(shared | more))
+    is_wide: bool = static(False)  # Before any damping, A has more columns than rows.
+    is_ridge: bool = static(False)  # A is stacked on damp I, and b on zeros.
+    holds_null_space: bool = static(False)  # A has no null space, or M decides x's part in it.
+    M_decides: bool = static(False)  # A may have a null space, in which M decides x's part.
 
 
 def packed_product(product: Product | None, packing: Packing) -> Any:
-    """Under `jit`, so that all its uses share one trace and one lowering."""
+    """The product on packed vectors. It is jitted, so that it is traced and lowered only once."""
     if product is None:
         return None
     packed = packing.product(product)

@@ -1,10 +1,8 @@
-"""A linear system, as the true-residual loop sees it.
-
-A system whose residuals are measured after M has been applied to them.
-"""
+"""A linear system, as the restart loop sees it: a start, a true residual and a reference norm."""
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,20 +16,26 @@ from jaxcg.operators.products import Product
 
 @dataclasses.dataclass
 class System:
-    """A x = b, where x must fit in `dtypes`. A subclass confines x to a subspace."""
+    """A x = b, where x will be returned in `dtypes`. A subclass may confine x to a subspace."""
 
     A: Product
     b: Vector
     space: Space
     dtypes: tuple[np.dtype, ...]
-    # If given, it is the true operator, and A stands in for it as far as A is Hermitian.
+    # In reverse mode the system is A^H x = b. The first attempt takes A to be Hermitian.
     adjoint: Product | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.reference = self.space.measure(self.b)  # What `rtol` is relative to.
 
     @property
+    def eps(self) -> float:
+        """The machine epsilon of the narrowest dtype of the result."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    @property
     def exact(self) -> "System":
+        """The same system, with the `adjoint` in place of A if there is one."""
         if self.adjoint is None:
             return self
         return dataclasses.replace(self, A=self.adjoint, adjoint=None)
@@ -42,7 +46,7 @@ class System:
         return self
 
     def admissible(self, x: Vector) -> Vector:
-        """The iterate as it would be returned."""
+        """The iterate as it would be returned: rounded, and within the subspace."""
         return round_to(x, self.dtypes)
 
     def reducible(self, r: Vector) -> Vector:
@@ -57,13 +61,13 @@ class System:
         """The first iterate and its residual."""
         if x0 is None:
             return tree.zeros_like(self.b), self.reference
-        # For b = 0 the answer is zero. A product, so that a NaN in x0 still shows.
+        # For b = 0 the answer is zero. Multiplying by zero lets a NaN in x0 still show.
         x = self.admissible(broadcasts.materialize(tree.scale(self.reference.square != 0, x0)))
         return x, self.residual(x, self.reference.exponent)
 
     def residual(self, x: Vector, exponent: Array) -> Measured:
-        """b - A x, whose terms are of about the size 2**exponent."""
-        # Scaled halfway to one, where neither A x nor a small difference leaves the range.
+        """Measures b - A x, where b and A x have a size of about 2**exponent."""
+        # Scale only halfway to one, so that neither A x nor a small difference leaves the range.
         half = exponent >> 1
         r = self.space.measure(self.misfit(*scaling.shift((self.b, x), -half)))
         return r._replace(exponent=r.exponent + half)
@@ -74,7 +78,10 @@ class System:
 
 @dataclasses.dataclass
 class PreconditionedNorm(System):
-    """A residual has the size of M r, and in place of its vector r itself, measured."""
+    """A system whose residuals are measured by |M r|.
+
+    Each `Measured` has the size of M r, and holds the measured r itself in place of its vector.
+    """
 
     inner: System
     M: Product

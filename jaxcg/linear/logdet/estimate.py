@@ -1,6 +1,9 @@
-"""What `logdet` reports.
+"""Stochastic Lanczos quadrature for log det A, which is the trace of log A.
 
-`jaxcg.logdet`.
+The trace is the mean of u.log(A)u over random probes u. Each term comes from the coefficients of
+CG on A y = u (see `quadrature.py`), and the solutions y give the derivative (see `derivative.py`).
+
+Ubaru, Chen and Saad, "Fast Estimation of tr(f(A)) via Stochastic Lanczos Quadrature", 2017.
 """
 
 import dataclasses
@@ -26,6 +29,7 @@ from jaxcg.core.status import Status, first_status, is_status
 from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
 from jaxcg.linear.autodiff.rule import implicit_solve
+from jaxcg.linear.cg import CgSolver
 from jaxcg.linear.driver.arguments import Keywords, set_up
 from jaxcg.linear.driver.solver import Solver
 from jaxcg.linear.logdet.derivative import Solved, Trace, with_derivative
@@ -70,10 +74,10 @@ def logdet(
     Args:
         like: A vector of the kind that A takes. Its values do not matter.
         key: A PRNG key.
-        probes: How many. The error falls with the root of this, and with as many as A has
-            rows (twice that if complex) nothing is left to chance.
+        probes: How many probes. The error falls with the root of this. With as many as A has
+            rows (twice that if complex), they are the coordinate vectors and nothing is random.
         rtol: The relative residual at which a probe stops. The bias goes with its square.
-        M: From `precond.nystrom` or `precond.jacobi`. It spares iterations, and lowers the
+        M: From `precond.nystrom` or `precond.jacobi`. It saves iterations, and lowers the
             noise of the value and of its derivatives.
         history: True keeps the estimate and the largest residual of each iteration.
         adjoint: A dict with "rtol" or "maxiter", for the solves that derivatives rest on.
@@ -88,6 +92,7 @@ def logdet(
     >>> bool(abs(value - 658.55) < 3 * info.standard_error < 15)
     True
     """
+    keywords = Keywords.of("jaxcg.logdet", locals())
     like, space = checks.as_vector(like, "like"), Space.over(axis_name)
     probes = checks.as_count(probes, "probes", 1)
     adjoint = checks.as_options(adjoint, "adjoint", ("rtol", "maxiter"))
@@ -100,18 +105,7 @@ def logdet(
         log_M, basis = analysed(S, variance(like))
         product = lambda v: S.transposed(unscaled(S(v)))  # noqa: E731
 
-    keywords = Keywords(
-        name="jaxcg.logdet",
-        rtol=rtol,
-        atol=0.0,
-        maxiter=maxiter,
-        M=None,
-        history=history,
-        callback=callback,
-        adjoint={**adjoint, "definite": True},
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
+    keywords = dataclasses.replace(keywords, M=None, adjoint={**adjoint, "definite": True})
     setup = set_up(product, like, None, keywords)
     like, size, reporting = setup.operands.b, space.size(like), setup.forward.options.reporting
     exhaustive = not space.axes and isinstance(size, int) and size <= probes * variance(like)
@@ -125,8 +119,9 @@ def logdet(
     skew = _asymmetry(u, jax.vmap(lax.stop_gradient(setup.A))(u), space)
     value, info = _summary(samples, log_M, skew, lax.stop_gradient(quiet.rtol), size, exhaustive)
     (value, y), info = reporting.enforce(info.status, (value, y), info)
-    forward = setup.derivative if adjoint else Solved.extending(quiet)
-    trace = Trace(setup.A, u, y, None if exhaustive else basis, forward, setup.derivative)
+    derivative = CgSolver.extending(setup.derivative)
+    forward = derivative if adjoint else Solved.extending(quiet)
+    trace = Trace(setup.A, u, y, None if exhaustive else basis, forward, derivative)
     return with_derivative(value, trace), info
 
 
@@ -181,7 +176,7 @@ def _asymmetry(u: Vector, Au: Vector, space: Space) -> Array:
 def _summary(
     samples: Sample, log_M: Array, skew: Array, rtol: Array, size: int, exhaustive: bool
 ) -> tuple[Array, LogdetInfo]:
-    # Of the statuses that CG gives, the graver have the higher codes.
+    # Of the statuses that CG gives, the more serious have the higher codes.
     zero_M, worst = log_M == -jnp.inf, samples.status.max()
     # Inexact products look unsymmetric too, but let no probe converge far below their error.
     allowed = jnp.clip(jnp.where(worst == 0, 4 * rtol, 1), epsilon(skew) ** 0.5, 0.02)

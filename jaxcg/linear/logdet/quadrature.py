@@ -1,13 +1,12 @@
 """Gauss quadrature for u.log(A)u / u.u, from the coefficients of CG on A y = u.
 
-They factor the Lanczos matrix T, with pivots d = 1 / alpha. The quadrature is the corner of
+The coefficients factor the Lanczos matrix T, with pivots 1 / alpha. The quadrature is the first
+entry of
 
     log T = integral over t > 0 of 1 / (1 + t) - (T + t)^-1,
 
-and the corner of (T + t)^-1 is a sum with one positive term for each iteration. So the sums at
-fixed shifts t take the place of T and its eigenvectors, and nothing grows with the iterations.
-
-The probes, and CG on all of them at once, with the quadrature as its by-product.
+and that of (T + t)^-1 is a sum with one positive term for each iteration. So these sums, at
+fixed shifts t, take the place of T and its eigenvectors, and nothing grows with the iterations.
 """
 
 import dataclasses
@@ -27,15 +26,15 @@ from jaxcg.core.info import History
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
 from jaxcg.frontend.reporting import Reporting
+from jaxcg.linear.cg import CgSolver
 from jaxcg.linear.driver.hooks import Cycle, Extension, Restart, State, Step
-from jaxcg.linear.driver.solver import Solver
 from jaxcg.operators.probes import entry_numbers, random_like
 from jaxcg.operators.products import Product, conform
 
 
 @functools.cache
-def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts, in units of the first pivot, and their weights: the trapezoid rule in log t.
+def _trapezoid_rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The shifts, in units of the first pivot, and the weights of the trapezoid rule in log t.
 
     The poles lie pi off that axis, so its error is about exp(-2 pi^2 / spacing). The shifts
     reach far down, since a few huge eigenvalues can put the first pivot far above the rest.
@@ -46,8 +45,8 @@ def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return shifts.astype(dtype), (spacing * shifts).astype(dtype)
 
 
-class Quadrature(NamedTuple):
-    """All but the first two fields have one entry for each shift."""
+class _Quadrature(NamedTuple):
+    """The running sums. All but the first two fields have one entry for each shift."""
 
     first_alpha: Array  # Zero before the first step.
     least_pivot: Array
@@ -56,18 +55,18 @@ class Quadrature(NamedTuple):
     sums: Array  # Weighted, and without the first term, which gives the log of the first pivot.
 
     @classmethod
-    def start(cls, dtype: np.dtype) -> "Quadrature":
-        shifts, zero = jnp.asarray(_rule(dtype)[0]), jnp.zeros((), dtype)
+    def start(cls, dtype: np.dtype) -> "_Quadrature":
+        shifts, zero = jnp.asarray(_trapezoid_rule(dtype)[0]), jnp.zeros((), dtype)
         return cls(zero, zero + 1, shifts, jnp.ones_like(shifts), jnp.zeros_like(shifts))
 
-    def after(self, alpha: Array, beta: Array) -> "Quadrature":
-        """After a step of length alpha, which multiplied r.r by beta. Nothing cancels."""
-        (shifts, weights), begun = _rule(alpha.dtype), self.first_alpha != 0
+    def after(self, alpha: Array, beta: Array) -> "_Quadrature":
+        """The sums after a step of length alpha, which multiplied r.r by beta. No terms cancel."""
+        (shifts, weights), begun = _trapezoid_rule(alpha.dtype), self.first_alpha != 0
         first_alpha = jnp.where(begun, self.first_alpha, alpha)
         pivot = first_alpha / alpha
         shifted = pivot + self.excess
         ratio = pivot / shifted
-        return Quadrature(
+        return _Quadrature(
             first_alpha=first_alpha,
             least_pivot=jnp.minimum(self.least_pivot, pivot),
             excess=shifts + beta * ratio * self.excess,
@@ -85,9 +84,9 @@ class Quadrature(NamedTuple):
     def bias(self) -> Array:
         """How far `value` may yet fall, by the Gauss-Radau rule, whose next pivot is zero.
 
-        It takes no eigenvalue to be below the rounding error of the least pivot.
+        It assumes that no eigenvalue is below the rounding error of the least pivot.
         """
-        shifts, weights = _rule(self.rr.dtype)
+        shifts, weights = _trapezoid_rule(self.rr.dtype)
         counted = shifts > epsilon(self.rr) * self.least_pivot
         bound = jnp.sum(jnp.where(counted, weights / self.excess * self.rr, 0))
         # The lowest sum is the share of what lies below the shifts, anywhere in the dtype's range.
@@ -96,7 +95,7 @@ class Quadrature(NamedTuple):
         return jnp.where(self.first_alpha != 0, bound, jnp.inf)
 
 
-_STREAM = 0x4C444554
+_STREAM = 0x4C444554  # An arbitrary number to fold into the key.
 
 
 # Only the type of `like` is used, but it tells `jit` the devices.
@@ -118,7 +117,7 @@ def random_probes(key: Array, like: Vector, count: int, space: Space) -> Vector:
 
 @functools.partial(jax.jit, keep_unused=True)
 def coordinate_probes(like: Vector) -> Vector:
-    """One along each real coordinate, as long as a random one. Their mean has no error."""
+    """A probe along each real coordinate, as long as a random one. They give the exact trace."""
     size, numbers = Space().size(like), entry_numbers(like)
 
     def along(index: Array) -> Vector:
@@ -141,39 +140,39 @@ class Sample:
     history: History | None  # Of all probes together.
 
 
-class _Tally(NamedTuple):
-    quadrature: Quadrature
-    open: Array  # Only the first cycle starts from the probe. Later ones polish y.
+class _Running(NamedTuple):
+    quadrature: _Quadrature
+    in_first_cycle: Array  # Only this cycle starts from the probe. Later ones refine y.
     singular: Array
-    reported: Array  # The last iteration that was.
+    reported: Array  # The last iteration that was reported.
     history: History | None
 
 
 @dataclasses.dataclass
 class _Integrate(Extension):
-    """Feeds the quadrature, and the history and the callback with the estimate so far."""
+    """Updates the quadrature, and passes the current estimate to the history and the callback."""
 
     solver: "ProbeSolver"
     length: Array  # Of the probe.
 
-    def value(self, quadrature: Quadrature) -> Array:
+    def value(self, quadrature: _Quadrature) -> Array:
         return self.length**2 * quadrature.value + self.solver.offset
 
-    def init(self, x: Vector, residual_norm: Array) -> _Tally:
+    def init(self, x: Vector, residual_norm: Array) -> _Running:
         one = jnp.ones((), residual_norm.dtype)
         history = self.solver.reporting.open_history(
             None, residual_norm=one, value=jnp.full_like(one, jnp.nan)
         )
         flags = jnp.bool_(True), jnp.bool_(False)
-        return _Tally(Quadrature.start(one.dtype), *flags, jnp.int32(0), history)
+        return _Running(_Quadrature.start(one.dtype), *flags, jnp.int32(0), history)
 
     def after_step(
-        self, own: _Tally, cycle: Cycle, before: State, step: Step, after: State
-    ) -> _Tally:
+        self, own: _Running, cycle: Cycle, before: State, step: Step, after: State
+    ) -> _Running:
         alpha = step.alpha * before.coefficients.p_scale
         beta = after.coefficients.rho / before.coefficients.rho
         quadrature = tree.where(
-            own.open & step.moves, own.quadrature.after(alpha, beta), own.quadrature
+            own.in_first_cycle & step.moves, own.quadrature.after(alpha, beta), own.quadrature
         )
         own = own._replace(
             quadrature=quadrature, singular=own.singular | after.report.trend.singular
@@ -193,19 +192,19 @@ class _Integrate(Extension):
         )
         return own._replace(reported=iteration, history=history)
 
-    def after_cycle(self, own: _Tally, own_before: _Tally, restart: Restart) -> _Tally:
+    def after_cycle(self, own: _Running, own_before: _Running, restart: Restart) -> _Running:
         if (history := own.history) is not None:
             norm = self._worst(restart.residual_norm)
             norms = stacks.set_row(history.residual_norm, own.reported, norm)
             history = dataclasses.replace(history, residual_norm=norms)
-        return own._replace(open=jnp.bool_(False), history=history)
+        return own._replace(in_first_cycle=jnp.bool_(False), history=history)
 
     def _worst(self, residual_norm: Array) -> Array:
         return self.solver.lane.gathered(residual_norm / self.length).max()
 
 
 @record
-class ProbeSolver(Solver):
+class ProbeSolver(CgSolver):
     """CG on one probe, whose `info` is a `Sample`."""
 
     lane: Lane
@@ -215,14 +214,14 @@ class ProbeSolver(Solver):
     def __call__(self, A: Product, b: Vector, adjoint: Product | None, packing: Packing) -> Any:
         system = self.system(A, b, adjoint, packing)
         integrate = _Integrate(self, system.reference.norm)
-        y, info, (tally, *_) = self.solve(system, packing, integrate)
-        # The bound leaves out eigenvalues at rounding level, which a converged probe has met.
-        unbounded = tally.singular & ~info.converged
+        y, info, (running, *_) = self.solve(system, packing, integrate)
+        # The bound leaves out eigenvalues at rounding level, which only convergence rules out.
+        unbounded = running.singular & ~info.converged
         return packing.unpack(y), Sample(
             status=info.status,
             iterations=info.iterations,
             residual_norm=info.residual_norm / integrate.length,
-            value=integrate.value(tally.quadrature),
-            bias=jnp.where(unbounded, jnp.inf, integrate.length**2 * tally.quadrature.bias),
-            history=tally.history,
+            value=integrate.value(running.quadrature),
+            bias=jnp.where(unbounded, jnp.inf, integrate.length**2 * running.quadrature.bias),
+            history=running.history,
         )

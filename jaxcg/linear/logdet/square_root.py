@@ -14,7 +14,7 @@ from jaxcg.core.space import Space
 
 
 def variance(like: Vector) -> float:
-    """That of each real coordinate of a probe.
+    """The variance of each real coordinate of a probe.
 
     A complex operator is taken as a real one of twice the size, as `Space` does. Its trace and
     its log-determinant are this share of the real one's.
@@ -48,7 +48,7 @@ class HasSquareRoot:
     """A preconditioner that `logdet` takes."""
 
     def _square_root(self, like: Vector, space: Space) -> SquareRoot:
-        """On vectors with the types of `like`."""
+        """S with M = S S^T, for vectors with the types of `like`."""
         raise NotImplementedError
 
 
@@ -59,7 +59,7 @@ def analysed(S: SquareRoot, variance: float) -> tuple[Array, Vector]:
     half = S.space.inner(jax.tree.map(jnp.ones_like, logs), logs)
     if S.damping is None:
         return 2 * half, None
-    # Of the S that is applied, in which rounding has left U^T U short of the identity.
+    # Rounding leaves U^T U different from the identity, so use the S that is really applied.
     gram = S.space.gram(S.vectors, S.vectors)
     small = jnp.eye(len(gram), dtype=gram.dtype) - stacks.scale_rows(S.damping, gram)
     values, vectors = lapack.eigh(gram)

@@ -21,7 +21,8 @@ from jaxcg.core.space import Space
 from jaxcg.core.status import Status, is_status
 from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
-from jaxcg.linear.driver.arguments import ADJOINT_KEYS, vouches
+from jaxcg.linear.cg import CgSolver
+from jaxcg.linear.driver.arguments import ADJOINT_KEYS, assumes_definite
 from jaxcg.linear.driver.solver import Options, Solver
 from jaxcg.minimize.autodiff import HessianSolve, with_derivative
 from jaxcg.minimize.bounds.arguments import as_box, shaped_as
@@ -227,9 +228,9 @@ def _derivative_solver(settings: Settings) -> Solver:
         best_effort="rtol" not in adjoint,
         limited="maxiter" in adjoint,
         hermitian=True,
-        definite=vouches(adjoint),
+        definite=assumes_definite(adjoint),
     )
-    return Solver(
+    return CgSolver(
         None,
         None,
         checks.as_tolerance(rtol, "adjoint['rtol']", dtype),

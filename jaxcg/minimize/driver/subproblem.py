@@ -16,9 +16,9 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.frontend import checks
-from jaxcg.linear.driver.cycle import REACHED
 from jaxcg.linear.driver.hooks import Cycle, Extension, Reorthogonalize, State
 from jaxcg.linear.driver.hooks import Step as CgStep
+from jaxcg.linear.driver.stopping import REACHED
 from jaxcg.linear.truncated_cg import ModelStep, Truncation, model_step
 from jaxcg.minimize.driver.method import Direction, Step
 from jaxcg.operators.products import Product
