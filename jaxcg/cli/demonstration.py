@@ -9,17 +9,11 @@ import optax
 import scipy.sparse
 
 import jaxcg
-from jaxcg.cli.outcome import solve_and_show
+from jaxcg.cli.solve_file import print_summary, timed_solve
 
 
 def demonstrate(**options: Any) -> bool:
-    """Whether every solve converged."""
-    converged = _solve_examples(**options)
-    _train()
-    return converged
-
-
-def _solve_examples(**options: Any) -> bool:
+    """Runs three solves and a short training. Returns whether every solve converged."""
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
     A, b = jaxcg.sparse(scipy.sparse.kronsum(line, line)), jnp.ones(100 * 100)
 
@@ -30,16 +24,20 @@ def _solve_examples(**options: Any) -> bool:
         x, info = solve(lambda v: A @ v + shift * v, b)
         return x.mean(), info
 
+    def show(label: str, function: Any, *arguments: Any) -> Any:
+        result, info, seconds = timed_solve(function, *arguments)
+        print_summary(label, info, arguments[-1], seconds)
+        converged.append(info.converged.all())
+        return result
+
+    converged: list[jax.Array] = []
     factors = np.random.default_rng(0).normal(size=(1000, 16, 32))
-    single = solve_and_show("Poisson, 100 x 100 grid", solve, A, b)[1]
-    batch = solve_and_show(
-        "Batch of 1000, size 16", jax.vmap(solve), factors @ factors.mT, np.ones((1000, 16))
-    )[1]
-    slope, shifted = solve_and_show(
-        "Gradient through a solve", jax.grad(mean, has_aux=True), 0.1, A, b
-    )
+    show("Poisson, 100 x 100 grid", solve, A, b)
+    show("Batch of 1000, size 16", jax.vmap(solve), factors @ factors.mT, np.ones((1000, 16)))
+    slope = show("Gradient through a solve", jax.grad(mean, has_aux=True), 0.1, A, b)
     print(f"  d mean(x) / d shift = {slope:.4f}")
-    return all(info.converged.all() for info in (single, batch, shifted))
+    _train()
+    return all(converged)
 
 
 def _train(steps: int = 20) -> None:

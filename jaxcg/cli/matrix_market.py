@@ -1,149 +1,43 @@
-"""Checking the entries of a Matrix Market file, at near the speed of SciPy's reader.
+"""Reading a Matrix Market file, with a check of every line.
 
-That reader takes "1,5" as 1, so it may only convert lines that have passed. A regular expression
-takes many times as long as it does. Here all lines of a block are matched at once, by parallel bit
-streams: bit i of an integer stands for byte i, and a cursor is a set bit in each line. Adding the
-bits of a class of characters carries every cursor to the end of its run of them.
-
-Reading a user's Matrix Market file for `python -m jaxcg`.
+`scipy.io.mmread` is fast but lenient: it reads "1,5" as 1, pads an array that is too short, and
+doubles the entries of a symmetric file that lists both triangles. So it only converts numbers
+that have been checked here. The readers raise a ValueError of one line for a file they refuse.
 """
 
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxcg.cli.reading import Pieces, as_utf8, read_bytes, with_exponent_letters
+from jaxcg.cli.reading import as_utf8, read_bytes, with_exponent_letters
 
-_BLOCK = 1 << 18  # Bytes that stay in the cache through all passes over them.
-_FORTRAN = bytes.maketrans(b"dD", b"ee")
-# Three bits for each class of characters, as making a stream costs far more than combining two.
-_CLASSES = {
-    b"0123456789": 0b100, b" \t": 0b010, b"\n": 0b001,
-    b".": 0b110, b"dDeE": 0b101, b"-": 0b011, b"+": 0b111,
-}  # fmt: skip
-_CLASS_OF = bytes(sum(bits for each, bits in _CLASSES.items() if i in each) for i in range(256))
-
-
-def data_lines(text: bytes, start: int = 0) -> Iterator[tuple[int, str, int]]:
-    """The number, the words and the end of each line from `start` on that is no comment."""
-    stream = io.BytesIO(text)
-    stream.seek(start)
-    for number, line in enumerate(stream, text.count(b"\n", 0, start) + 1):
-        if words := _words(line):
-            yield number, words, stream.tell()
-
-
-def checked_entries(
-    text: bytes, start: int, numbers: Sequence[str], kind: str
-) -> tuple[int, list[bytes | memoryview]]:
-    """How many entries follow `start`, and their text in pieces that SciPy reads rightly.
-
-    `numbers` says what each line holds: any of "unsigned", "integer" and "real".
-    """
-    count, pieces = 0, []
-    while start < len(text):
-        end = text.find(b"\n", start + _BLOCK) + 1 or len(text)
-        block: bytes | memoryview = memoryview(text)[start:end]
-        lines = _Lines(block)
-        if text[end - 1] != ord("\n") or lines.mismatches(numbers):
-            block = "".join(_words(line) + "\n" for line in io.BytesIO(block)).encode()
-            lines = _Lines(block)
-            if wrong := lines.mismatches(numbers):
-                block = with_exponent_letters(block.decode()).encode()
-                lines = _Lines(block)
-                wrong = lines.mismatches(numbers)
-            if wrong:
-                before = (lines.ends & ((wrong & -wrong) - 1)).bit_count()
-                line = text.count(b"\n", 0, start) + before + 1
-                raise ValueError(f"line {line} is not a finite {kind} entry")
-        leading_plus = lines.plus & (lines.exponent << 1) != lines.plus
-        if leading_plus or any(text.find(letter, start, end) >= 0 for letter in b"dD"):
-            block = bytes(block).translate(_FORTRAN, b"+")
-        count += lines.firsts.bit_count()
-        pieces.append(block)
-        start = end
-    return count, pieces
-
-
-def _words(line: bytes) -> str:
-    words = " ".join(line.decode().split())
-    return "" if words.startswith("%") else words
-
-
-class _Lines:
-    """Where a block of whole lines has each class of characters."""
-
-    def __init__(self, block: bytes | memoryview) -> None:
-        codes = np.frombuffer(bytes(block).translate(_CLASS_OF), np.uint8)
-        a, b, c = (_bits(codes & plane) for plane in (0b100, 0b010, 0b001))
-        ab, ac, self.sign = a & b, a & c, b & c
-        self.plus = ab & c
-        self.point, self.exponent = ab ^ self.plus, ac ^ self.plus
-        self.digit = a ^ (ab | ac)
-        self.space, self.ends = b ^ (ab | self.sign), c ^ (ac | self.sign)
-        starts = (self.ends << 1 | 1) ^ (1 << len(codes) if block[-1] == ord("\n") else 0)
-        self.firsts = _outside(_past_any(starts, self.space), self.ends)  # Blank lines have none.
-
-    def mismatches(self, numbers: Sequence[str]) -> int:
-        """A bit at the end of each line that is neither blank nor an entry."""
-        cursors = self._past_number(self.firsts, numbers[0])
-        for number in numbers[1:]:
-            cursors = self._past_number(_past_some(cursors, self.space), number)
-        matched = _past_any(cursors, self.space)
-        # From a line's first character, this carry runs to its end.
-        within = _outside((1 << self.ends.bit_length()) - 1, self.ends)
-        return _outside(_past_any(self.firsts, within), matched)
-
-    def _past_number(self, cursors: int, number: str) -> int:
-        cursors += cursors & (self.plus if number == "unsigned" else self.sign)
-        whole = _past_some(cursors, self.digit)
-        if number != "real":
-            return whole
-        bare_fraction = _past_some((cursors & self.point) << 1, self.digit)
-        cursors = _past_any(whole + (whole & self.point), self.digit) | bare_fraction
-        power = (cursors & self.exponent) << 1
-        return _outside(cursors, self.exponent) | self._past_number(power, "integer")
-
-
-def _bits(mask: np.ndarray) -> int:
-    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
-
-
-def _outside(cursors: int, characters: int) -> int:
-    return cursors ^ (cursors & characters)
-
-
-def _past_any(cursors: int, characters: int) -> int:
-    return _outside(cursors + characters, characters)
-
-
-def _past_some(cursors: int, characters: int) -> int:
-    """Drops the cursors that are not at one of the characters."""
-    return _past_any(cursors & characters, characters)
-
-
-_VALUES = {
-    "real": ["real"],
-    "double": ["real"],
-    "complex": ["real"] * 2,
-    "integer": ["integer"],
-    "unsigned-integer": ["unsigned"],
+_UNSIGNED, _INTEGER = rb"\+?\d+", rb"[-+]?\d+"
+_REAL = rb"[-+]?(\d+(\.\d*)?|\.\d+)([dDeE][-+]?\d+)?"  # Fortran writes exponents with a D.
+# For each field that a header may name, the numbers that make up one value.
+_FIELDS = {
+    "real": [_REAL],
+    "double": [_REAL],
+    "complex": [_REAL, _REAL],
+    "integer": [_INTEGER],
+    "unsigned-integer": [_UNSIGNED],
     "pattern": [],
 }
-_MIRRORS: dict[str, Callable[[Any], Any]] = {
+# For each symmetry, how entry (j, i) follows from entry (i, j).
+_SYMMETRIES: dict[str, Callable[[Any], Any]] = {
     "symmetric": lambda x: x,
     "hermitian": lambda x: x.conj(),
     "skew-symmetric": lambda x: -x,
 }
+_BLOCK_BYTES = 1 << 18  # Few enough to stay in the cache while they are checked.
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 
 
 def read_matrix(path: str) -> scipy.sparse.csr_array:
-    """The matrix in the file. Like the other readers, it raises a ValueError of one line."""
     matrix = parse_matrix(as_utf8(read_bytes(path)))
     if 0 in matrix.shape:
         raise ValueError(
@@ -184,7 +78,7 @@ def is_hermitian(matrix: scipy.sparse.csr_array) -> bool:
 def parse_matrix(text: bytes) -> scipy.sparse.csr_array:
     try:
         with np.errstate(all="ignore"):  # An infinite entry is reported below.
-            matrix = _parsed(text)
+            matrix = _parse(text)
     except (ValueError, OverflowError, RuntimeError, MemoryError) as error:
         raise ValueError(f"is not a Matrix Market matrix: {' '.join(str(error).split())}") from None
     if not np.isfinite(matrix.data).all():
@@ -192,12 +86,10 @@ def parse_matrix(text: bytes) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _parsed(text: bytes) -> scipy.sparse.csr_array:
-    # SciPy's reader would pad a short array, and double what both triangles list.
-    lines = (line.decode().lower() for line in io.BytesIO(text))
-    storage, field, symmetry = _banner(next(filter(str.strip, lines), ""))
-    _, sizes, start = next(data_lines(text), (0, "", 0))
-    indices = ["unsigned"] * 2 if storage == "coordinate" else []
+def _parse(text: bytes) -> scipy.sparse.csr_array:
+    storage, field, symmetry = _parse_banner(text)
+    _, sizes, start = next(_data_lines(text), (0, "", 0))
+    indices = [_UNSIGNED, _UNSIGNED] if storage == "coordinate" else []
     if not re.fullmatch(r"\+?\d+( \+?\d+)" + ("{2}" if indices else ""), sizes):
         wanted = "rows, columns and entries" if indices else "rows and columns"
         raise ValueError(f"the first line after the comments must give the numbers of {wanted}")
@@ -205,8 +97,8 @@ def _parsed(text: bytes) -> scipy.sparse.csr_array:
     if symmetry != "general" and height != width:
         raise ValueError(f"it is {symmetry}, yet {height} x {width}")
 
-    found, pieces = checked_entries(text, start, indices + _VALUES[field], f"{storage} {field}")
-    skew = int(symmetry == "skew-symmetric")
+    found, blocks = _check_entries(text, start, indices + _FIELDS[field], f"{storage} {field}")
+    skew = int(symmetry == "skew-symmetric")  # Then the diagonal is not listed.
     triangle = (height - skew) * (height - skew + 1) // 2
     expected = count[0] if indices else height * width if symmetry == "general" else triangle
     if found != expected:
@@ -221,25 +113,27 @@ def _parsed(text: bytes) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((height, width))
     if indices:
         try:
-            entries = _converted(storage, field, f"{height} {width} {found}", pieces)
+            entries = _convert(storage, field, f"{height} {width} {found}", blocks)
         except (ValueError, OverflowError):
             _check_bounds(text, start, height, width)
             raise
-    else:  # Column by column.
+    else:  # An array is listed column by column.
         whole = symmetry == "general"
         columns, rows = divmod(np.arange(found), height) if whole else np.triu_indices(height, skew)
-        entries = _converted(storage, field, f"{found} 1", pieces).ravel(), (rows, columns)
+        entries = _convert(storage, field, f"{found} 1", blocks).ravel(), (rows, columns)
     # Duplicates add up, as in an assembly of finite elements.
     matrix = scipy.sparse.csr_array(entries, (height, width))
     matrix = matrix.sign() if field == "pattern" else matrix
-    return matrix if symmetry == "general" else _completed(matrix, symmetry)
+    return matrix if symmetry == "general" else _fill_other_triangle(matrix, symmetry)
 
 
-def _banner(line: str) -> list[str]:
-    words = line.split()
+def _parse_banner(text: bytes) -> list[str]:
+    """The storage, the field and the symmetry that the first line names."""
+    lines = (line.decode().lower().split() for line in io.BytesIO(text))
+    words = next(filter(None, lines), [])
     if len(words) != 5 or words[:2] != ["%%matrixmarket", "matrix"]:
         raise ValueError("it must begin like '%%MatrixMarket matrix coordinate real symmetric'")
-    choices = ("coordinate", "array"), _VALUES, ("general", *_MIRRORS)
+    choices = ("coordinate", "array"), _FIELDS, ("general", *_SYMMETRIES)
     for word, known in zip(words[2:], choices, strict=True):
         if word not in known:
             raise ValueError(f"its first line has {word!r} in place of one of {', '.join(known)}")
@@ -248,33 +142,94 @@ def _banner(line: str) -> list[str]:
     return words[2:]
 
 
-def _converted(storage: str, field: str, sizes: str, pieces: list[bytes | memoryview]) -> Any:
-    """SciPy's reading of the entries, under a header with which it mirrors none."""
+def _data_lines(text: bytes, start: int = 0) -> Iterator[tuple[int, str, int]]:
+    """Yields the number, the words and the end offset of each line that is no blank or comment."""
+    stream = io.BytesIO(text)
+    stream.seek(start)
+    for number, line in enumerate(stream, text.count(b"\n", 0, start) + 1):
+        if (words := " ".join(line.decode().split())) and not words.startswith("%"):
+            yield number, words, stream.tell()
+
+
+def _check_entries(
+    text: bytes, start: int, numbers: list[bytes], kind: str
+) -> tuple[int, list[bytes | memoryview]]:
+    """Counts the entries after `start`, and returns their text in blocks that SciPy can read.
+
+    Each line must hold one number for each of the patterns in `numbers`. To match every line
+    would be slow. But with all digits replaced by zero, a block has only a few distinct lines,
+    and it is enough to match those forms.
+    """
+    is_entry = re.compile(rb"[ \t]*%b[ \t]*\n" % rb"[ \t]+".join(numbers)).fullmatch
+
+    def forms_in(block: bytes) -> set[bytes]:
+        return set(io.BytesIO(block.translate(_DIGITS_TO_ZERO)))
+
+    def tidy(lines: Iterable[str]) -> bytes:
+        return with_exponent_letters("".join(words + "\n" for words in lines)).encode()
+
+    count, blocks = 0, []
+    while start < len(text):
+        end = text.find(b"\n", start + _BLOCK_BYTES) + 1 or len(text)
+        block: bytes | memoryview = memoryview(text)[start:end]
+        forms = forms_in(bytes(block))
+        if not all(map(is_entry, forms)):  # Perhaps just a comment, or an unusual space.
+            block = tidy(words for _, words, _ in _data_lines(bytes(block)))
+            forms = forms_in(block)
+            if not all(map(is_entry, forms)):
+                wrong = (n for n, line, _ in _data_lines(text, start) if not is_entry(tidy([line])))
+                raise ValueError(f"line {next(wrong)} is not a finite {kind} entry")
+        if re.search(rb"[dD]|(?<![eE])\+", b"".join(forms)):  # SciPy reads no D or leading plus.
+            block = bytes(block).translate(bytes.maketrans(b"dD", b"ee"), delete=b"+")
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        blocks.append(block)
+        start = end
+    return count, blocks
+
+
+def _convert(storage: str, field: str, sizes: str, blocks: list[bytes | memoryview]) -> Any:
+    """The entries as SciPy reads them. The header says "general", so that it mirrors none."""
     field = field if field in ("complex", "pattern") else "real"
     header = f"%%MatrixMarket matrix {storage} {field} general\n{sizes}\n".encode()
-    stream = io.BufferedReader(Pieces([header, *pieces]), 1 << 18)
+    stream = io.BufferedReader(_ChainedStream([header, *blocks]), _BLOCK_BYTES)
     return scipy.io.mmread(stream, spmatrix=False)
 
 
+class _ChainedStream(io.RawIOBase):
+    """Reads several buffers one after another. To join them would copy the whole file."""
+
+    def __init__(self, buffers: Iterable[bytes | memoryview]) -> None:
+        self._rest, self._current = filter(None, buffers), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        current = self._current or memoryview(next(self._rest, b""))
+        count = min(len(buffer), len(current))
+        buffer[:count], self._current = current[:count], current[count:]
+        return count
+
+
 def _check_bounds(text: bytes, start: int, height: int, width: int) -> None:
-    for number, words, _ in data_lines(text, start):
+    for number, words, _ in _data_lines(text, start):
         row, column = map(int, words.split()[:2])
         if not (1 <= row <= height and 1 <= column <= width):
             raise ValueError(f"line {number} is outside {height} x {width}")
 
 
-def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.csr_array:
-    """The whole matrix, from each pair of mirrored entries listed once, or all listed twice."""
-    beside = listed.copy()
-    own_rows = np.arange(listed.shape[0], dtype=listed.indices.dtype).repeat(np.diff(listed.indptr))
-    beside.data[listed.indices == own_rows] = 0
-    mirrored = _MIRRORS[symmetry](beside.T.tocsr())
-    if (listed.indices <= own_rows).all():  # As the format asks, and quick to see.
+def _fill_other_triangle(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.csr_array:
+    """The whole matrix. The file may list one entry of each mirrored pair, or both of all."""
+    off_diagonal = listed.copy()
+    row_of = np.arange(listed.shape[0], dtype=listed.indices.dtype).repeat(np.diff(listed.indptr))
+    off_diagonal.data[listed.indices == row_of] = 0
+    mirrored = _SYMMETRIES[symmetry](off_diagonal.T.tocsr())
+    if (listed.indices <= row_of).all():  # The usual case: only the lower triangle is listed.
         return listed + mirrored
-    rows, columns = (beside != 0).multiply(mirrored != 0).nonzero()
+    rows, columns = (off_diagonal != 0).multiply(mirrored != 0).nonzero()
     if not len(rows):
         return listed + mirrored
-    if _differ(beside, mirrored):
+    if _differ(off_diagonal, mirrored):
         i, j = rows[0] + 1, columns[0] + 1
         raise ValueError(
             f"it is {symmetry} and lists entries in both triangles, such as ({i}, {j}) and "
@@ -284,11 +239,11 @@ def _completed(listed: scipy.sparse.csr_array, symmetry: str) -> scipy.sparse.cs
 
 
 def _differ(matrix: Any, other: Any) -> bool:
+    """Whether two matrices differ by more than rounding to single precision would explain."""
     other = other.tocsr()
     gap = (matrix - other).tocoo()
     if not gap.nnz:
         return False
-    # By row and column, lest one large entry hide a difference among the small ones.
+    # Each row and column has its own scale, or one large entry would hide all small differences.
     scale = np.sqrt(np.maximum(*(abs(each).max(axis=1).toarray() for each in (matrix, other))))
-    # Loose enough for a symmetric matrix that was computed or printed in single precision.
     return bool((abs(gap.data) > 1e-6 * scale[gap.row] * scale[gap.col]).any())

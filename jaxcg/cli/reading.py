@@ -1,36 +1,17 @@
-"""A user's file as bytes: unpacked, and if it is text, in one encoding with one line end."""
+"""The first steps in reading any input file: decompressing it, and normalising its text."""
 
 import bz2
 import codecs
 import gzip
-import io
 import pathlib
 import re
 import zlib
-from collections.abc import Iterable
-from typing import Any
 
-_BARE_POWER = re.compile(r"(\.[0-9]+)([-+][0-9]{3})(?![\w.])")
-
-
-class Pieces(io.RawIOBase):
-    """A stream of several buffers, which spares the copy that would join them."""
-
-    def __init__(self, pieces: Iterable[bytes | memoryview]) -> None:
-        self._rest, self._current = filter(None, pieces), memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        current = self._current or memoryview(next(self._rest, b""))
-        count = min(len(buffer), len(current))
-        buffer[:count], self._current = current[:count], current[count:]
-        return count
+_EXPONENT_WITHOUT_LETTER = re.compile(r"(\.[0-9]+)([-+][0-9]{3})(?![\w.])")
 
 
 def read_bytes(path: str) -> bytes:
-    """The content, whatever the suffix says. Raises a ValueError of one line."""
+    """The file's content, decompressed if its first bytes say so, or else a ValueError."""
     try:
         raw = pathlib.Path(path).read_bytes()
         if raw.startswith(b"\x1f\x8b"):
@@ -41,7 +22,7 @@ def read_bytes(path: str) -> bytes:
 
 
 def as_utf8(raw: bytes) -> bytes:
-    """Text with no byte-order mark, and lines that end in a line feed."""
+    """Converts text to UTF-8, with no byte-order mark and with line feeds as line ends."""
     encoding = _wide_encoding(raw)
     if encoding or not raw.isascii():
         try:
@@ -51,16 +32,16 @@ def as_utf8(raw: bytes) -> bytes:
         raw = text.lstrip("\ufeff").encode()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.rstrip(b"\x1a")  # DOS's end of file.
+    return raw.rstrip(b"\x1a")  # DOS marks the end of a file with this byte.
 
 
 def with_exponent_letters(text: str) -> str:
-    """Fortran drops the E to make room for a third digit, as in 0.25-100."""
-    return _BARE_POWER.sub(r"\1e\2", text)
+    """Restores the E that Fortran drops from an exponent of three digits, as in 0.25-100."""
+    return _EXPONENT_WITHOUT_LETTER.sub(r"\1e\2", text)
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    """Without a byte-order mark, the zero bytes of a first character in ASCII tell."""
+    """Detects UTF-16 or UTF-32, from a byte-order mark or a first character that is ASCII."""
     for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         first = raw[: len(" ".encode(encoding))].decode(encoding, "replace")
         if first == "\ufeff" or "\t" <= first <= "~":

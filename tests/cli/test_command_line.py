@@ -5,6 +5,7 @@ import itertools
 import re
 import runpy
 import signal
+import sys
 
 import numpy as np
 import pytest
@@ -51,7 +52,9 @@ def test_a_file_is_solved_or_the_failure_shows(tmp_path, capsys):
     [(signal.default_int_handler, signal.SIG_DFL), (signal.SIG_IGN, signal.SIG_IGN)],
 )
 def test_ctrl_c_is_left_to_the_system(monkeypatch, before, during):
-    monkeypatch.setattr("jaxcg.cli.arguments.main", lambda: signal.getsignal(signal.SIGINT))
+    monkeypatch.setattr(
+        "argparse.ArgumentParser.parse_args", lambda *_: sys.exit(signal.getsignal(signal.SIGINT))
+    )
     original = signal.signal(signal.SIGINT, before)
     try:
         with pytest.raises(SystemExit) as stop:
