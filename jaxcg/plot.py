@@ -1,4 +1,4 @@
-"""Pictures of solves, with matplotlib."""
+"""Plots of the histories of solves, with matplotlib."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ with needs_extra("plot", "matplotlib"):
 __all__ = ["convergence", "path"]
 
 Results = Info | Sequence[Info] | Mapping[str, Info]
-_GRID = 120
+_GRID = 120  # The points along each axis at which `path` evaluates the function.
 
 
 def convergence(results: Results, *, ax: Axes | None = None) -> Axes:
@@ -62,7 +62,7 @@ def path(results: Results, fun: Callable[[Any], Any], *, ax: Axes | None = None)
     grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, _GRID).T), axis=-1)
     as_x = tracks[0][1]
     values = np.asarray(jax.vmap(jax.vmap(lambda point: fun(as_x(point))))(grid))
-    # By quantile, so that a narrow valley gets its share of the lines.
+    # Levels at quantiles put enough contour lines into a narrow valley.
     levels = np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0.05, 0.95, 12) ** 2))
     ax.contour(
         grid[..., 0], grid[..., 1], values, levels, colors="0.75", linewidths=0.8, linestyles="-"
@@ -86,7 +86,7 @@ def _histories(results: Results, option: str) -> list[tuple[str | None, History]
 
 
 def _points(history: History) -> tuple[np.ndarray, Callable[[Any], Any]]:
-    """The iterates with shape (lanes, rows, 2), and the way from a point back to an x."""
+    """The iterates with shape (lanes, rows, 2), and a function from such a point to a pytree x."""
     rows = (history.grad_norm if history.residual_norm is None else history.residual_norm).shape
     leaves, structure = jax.tree.flatten(history.x)
     shapes = [leaf.shape[len(rows) :] for leaf in leaves]
@@ -103,7 +103,7 @@ def _points(history: History) -> tuple[np.ndarray, Callable[[Any], Any]]:
 
 
 def _draw_lanes(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, **style: Any) -> None:
-    """One line for all lanes, broken between them, so that a batch has one colour."""
+    """Draws all lanes as one line with gaps between them, so that a batch has one colour."""
     if len(x) > 1:
         style |= {"linewidth": 0.6, "alpha": 0.6}
     gap = np.full((len(x), 1), np.nan)

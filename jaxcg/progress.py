@@ -29,25 +29,25 @@ class ProgressBar:
         layout = "{l_bar}{bar}| {elapsed}{postfix}"
         self._bar = tqdm(**{"total": 100, "miniters": 0, "bar_format": layout, **tqdm_options})
         self._first_norms: dict[tuple[int, ...], float] = {}
-        self._shares: dict[tuple[int, ...], float] = {}
-        self._total_share = 0.0
+        self._fractions: dict[tuple[int, ...], float] = {}
+        self._fraction_sum = 0.0
         self._lock = threading.Lock()  # Devices call from threads of their own.
 
     def __call__(self, progress: Progress) -> None:
         name = "grad_norm" if progress.residual_norm is None else "residual_norm"
         norm, lane = getattr(progress, name), progress.lane
         with self._lock:
-            if progress.iteration == 1 and lane in self._shares:
-                self._first_norms, self._shares, self._total_share = {}, {}, 0.0
+            if progress.iteration == 1 and lane in self._fractions:
+                self._first_norms, self._fractions, self._fraction_sum = {}, {}, 0.0
             first = self._first_norms[lane] = max(self._first_norms.get(lane, norm), norm)
-            before = self._shares.get(lane, 0.0)
-            self._shares[lane] = max(before, _share_done(first, norm, progress.tolerance))
-            self._total_share += self._shares[lane] - before
+            before = self._fractions.get(lane, 0.0)
+            self._fractions[lane] = max(before, _fraction_done(first, norm, progress.tolerance))
+            self._fraction_sum += self._fractions[lane] - before
 
-            lanes = len(self._shares)
+            lanes = len(self._fractions)
             detail = f"{lanes} lanes" if lane else f"{name} {norm:.2e}"
             self._bar.set_postfix_str(f"iteration {progress.iteration}, {detail}", refresh=False)
-            self._bar.update(round(self._bar.total * self._total_share / lanes) - self._bar.n)
+            self._bar.update(round(self._bar.total * self._fraction_sum / lanes) - self._bar.n)
 
     def close(self) -> None:
         """Waits for the solves under way, and ends the bar."""
@@ -61,7 +61,8 @@ class ProgressBar:
         self.close()
 
 
-def _share_done(first: float, norm: float, tolerance: float) -> float:
+def _fraction_done(first: float, norm: float, tolerance: float) -> float:
+    """How far `norm` has come from `first` to the tolerance, on a logarithmic scale."""
     goal = max(tolerance, first * math.ulp(1.0))
     if norm <= goal:
         return 1.0

@@ -1,6 +1,8 @@
-"""Any pytree of parameters, seen as stacks of matrices.
+"""A view of any pytree of parameters as stacks of matrices, for the adaptive preconditioner.
 
-The view depends only on paths, shapes and dtypes. Stored states rely on it, so it is fixed.
+Each leaf is reshaped to a matrix. A bias joins its layer's weights as one more row, and matrices
+of one shape form a stack. The view depends only on paths, shapes and dtypes. Stored states rely
+on it, so it must not change.
 """
 
 import dataclasses
@@ -10,6 +12,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import keystr
@@ -20,23 +23,22 @@ from jaxcg.core.sharding import varying_axes
 
 
 class Matrix(NamedTuple):
-    leaves: tuple[int, ...]  # The weights, and perhaps a bias as one more row.
+    leaves: tuple[int, ...]  # The indices of the weights, and perhaps of a bias.
     rows: int
     columns: int
-    transposed: bool = False  # The weights have the columns' axis first.
+    transposed: bool = False  # Whether the weights are stored with their outputs first.
 
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """As a `Packing`, in whose flat buffers matrices of one shape lie side by side.
-
-    The buffers are whole on each device.
-    """
+    """Packs a vector into flat, replicated buffers, in which each stack is contiguous."""
 
     like: Vector
     packing: Packing
-    shapes: tuple[tuple[tuple[int, int, int], ...], ...]  # Of the stacks in each buffer.
-    transposed: dict[int, int]  # The number of columns, for each leaf that is.
+    shapes: tuple[
+        tuple[tuple[int, int, int], ...], ...
+    ]  # For each buffer, the shapes of its stacks.
+    transposed: dict[int, int]  # Maps the index of each transposed leaf to its number of outputs.
 
     @classmethod
     def of(cls, like: Vector) -> "Blocks":
@@ -44,35 +46,33 @@ class Blocks:
         buffers: dict[Hashable, dict[tuple[int, int], list[Matrix]]] = {}
         matrices = _matrices(paths, leaves)
         for matrix in matrices:
-            stacks = buffers.setdefault(_kind(leaves[matrix.leaves[0]]), {})
+            stacks = buffers.setdefault(_buffer_key(leaves[matrix.leaves[0]]), {})
             stacks.setdefault((matrix.rows, matrix.columns), []).append(matrix)
         groups = tuple(
             tuple(i for stack in stacks.values() for matrix in stack for i in matrix.leaves)
             for stacks in buffers.values()
         )
-        flat = jax.tree.structure([0] * len(leaves)), tuple((x.size,) for x in leaves)
-        return cls(
-            like,
-            Packing(*flat, groups).without_derivative(),
-            tuple(tuple((len(s), *shape) for shape, s in b.items()) for b in buffers.values()),
-            {matrix.leaves[0]: matrix.columns for matrix in matrices if matrix.transposed},
-        )
+        sizes = tuple((x.size,) for x in leaves)
+        packing = Packing(jax.tree.structure([0] * len(leaves)), sizes, groups).without_derivative()
+        shapes = tuple(tuple((len(s), *shape) for shape, s in b.items()) for b in buffers.values())
+        transposed = {matrix.leaves[0]: matrix.columns for matrix in matrices if matrix.transposed}
+        return cls(like, packing, shapes, transposed)
 
     def pack(self, v: Vector) -> Vector:
         def flat(i: int, x: Array) -> Array:
-            x = _whole(x)
+            if any((layout := jax.typeof(x).sharding).spec):
+                x = jax.sharding.reshard(x, layout.update(spec=PartitionSpec()))
             return (x.reshape(self.transposed[i], -1).T if i in self.transposed else x).ravel()
 
         if v is None:
             return None
-        return tuple(
-            self.packing.pack(list(itertools.starmap(flat, enumerate(jax.tree.leaves(v)))))
-        )
+        return tuple(self.packing.pack([flat(i, x) for i, x in enumerate(jax.tree.leaves(v))]))
 
     def unpack(self, packed: Vector) -> Vector:
         def shaped(i: int, x: Array, like: Array) -> Array:
             x = x.reshape(-1, self.transposed[i]).T if i in self.transposed else x
-            return _laid_out_as(x.reshape(like.shape), like)
+            x, layout = x.reshape(like.shape), jax.typeof(like).sharding
+            return jax.sharding.reshard(x, layout) if any(layout.spec) else x
 
         leaves, structure = jax.tree.flatten(self.like)
         flat = self.packing.unpack(list(packed))
@@ -82,27 +82,29 @@ class Blocks:
         return lambda packed: self.pack(function(self.unpack(packed)))
 
     def to_stacks(self, packed: Vector) -> list[Array]:
-        return [
-            x.reshape(shape)
-            for buffer, shapes in zip(packed, self.shapes, strict=True)
-            for x, shape in zip(
-                lax.split(buffer, list(map(math.prod, shapes))), shapes, strict=True
-            )
-        ]
+        stacks: list[Array] = []
+        for buffer, shapes in zip(packed, self.shapes, strict=True):
+            stacks += map(jnp.reshape, lax.split(buffer, list(map(math.prod, shapes))), shapes)
+        return stacks
 
     def from_stacks(self, stacks: Sequence[Array]) -> Vector:
         flat = (stack.ravel() for stack in stacks)
         return tuple(lax.concatenate([next(flat) for _ in shapes], 0) for shapes in self.shapes)
 
+    def map_stacks(self, function: Callable[..., Array], packed: Vector, others: Any) -> Vector:
+        """Applies `function` to each stack and its item in `others`, and packs the results."""
+        return self.from_stacks(list(map(function, self.to_stacks(packed), others)))
+
 
 def _matrices(paths: Sequence[Any], leaves: Sequence[Array]) -> list[Matrix]:
-    """Each bias joins the first free weights beside it that have as many outputs."""
+    """Pairs each bias with the first unpaired weights in its layer that have as many outputs."""
     layers: dict[Hashable, list[int]] = {}
     for i, x in enumerate(leaves):
-        layers.setdefault((_parent(paths, i), _kind(x)), []).append(i)
+        layers.setdefault((_parent(paths, i), _buffer_key(x)), []).append(i)
     matrices = []
     for members in layers.values():
         free = dict.fromkeys(members)
+        # Try the axis order that a leaf's name suggests, and then the other.
         for as_usual, bias, leaf in itertools.product((True, False), members, members):
             if bias in free and leaf in free:
                 # Equinox and PyTorch, which use this name, put the outputs first.
@@ -115,7 +117,7 @@ def _matrices(paths: Sequence[Any], leaves: Sequence[Array]) -> list[Matrix]:
 
 
 def _parent(paths: Sequence[Any], i: int) -> Hashable:
-    """The nearest node that holds another leaf too. Flax puts each leaf in a box of its own."""
+    """The nearest ancestor of leaf i that holds other leaves. Flax wraps each leaf in a node."""
     neighbours = (paths[j] for j in (i - 1, i + 1) if 0 <= j < len(paths))
     shared = (_shared_length(paths[i], other) for other in neighbours)
     return keystr(paths[i][: max(shared, default=0)])
@@ -126,6 +128,7 @@ def _shared_length(path: Any, other: Any) -> int:
 
 
 def _with_bias(leaves: Sequence[Array], leaf: int, bias: int, outputs_first: bool) -> Matrix | None:
+    """The matrix that these weights and this bias form, or None if their shapes do not match."""
     shape, size = leaves[leaf].shape, leaves[bias].size
     outputs = tuple(n for n in leaves[bias].shape if n > 1) or (1,)
     end = shape[: len(outputs)] if outputs_first else shape[-len(outputs) :]
@@ -135,20 +138,10 @@ def _with_bias(leaves: Sequence[Array], leaf: int, bias: int, outputs_first: boo
 
 
 def _squarest(shape: tuple[int, ...]) -> tuple[int, int]:
-    """For kernels of convolutions and of attention, that parts the inputs from the outputs."""
+    """The most nearly square reshape. In a convolution or attention it splits off the outputs."""
     cuts = ((math.prod(shape[:n]), math.prod(shape[n:])) for n in range(len(shape) or 1))
     return min(cuts, key=max)
 
 
-def _kind(x: Array) -> Hashable:
+def _buffer_key(x: Array) -> Hashable:
     return x.dtype, varying_axes(x)
-
-
-def _whole(x: Array) -> Array:
-    layout = jax.typeof(x).sharding
-    return jax.sharding.reshard(x, layout.update(spec=PartitionSpec())) if any(layout.spec) else x
-
-
-def _laid_out_as(x: Array, like: Array) -> Array:
-    layout = jax.typeof(like).sharding
-    return jax.sharding.reshard(x, layout) if any(layout.spec) else x

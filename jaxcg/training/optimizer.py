@@ -1,6 +1,9 @@
-"""`jaxcg.hessian_free`."""
+"""`jaxcg.hessian_free`: it checks the settings and the state, and calls one of two steps.
 
-from collections.abc import Callable, Hashable, Sized
+model.py builds the quadratic model of the loss. newton_step.py or adaptive/step.py takes the step.
+"""
+
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -19,23 +22,15 @@ from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.operators.products import as_product, stage_product
-from jaxcg.training.adaptive.step import as_adaptive_state, take_adaptive_step, unlearned
-from jaxcg.training.model import is_masked, quadratic_model, stage_losses
-from jaxcg.training.newton_step import Settings, StepInputs, take_step
-from jaxcg.training.optax_compat import (
-    InjectedState,
-    Static,
-    apply_change,
-    as_real,
-    as_size,
-    is_injected,
-    remember,
-)
+from jaxcg.training import optax_compat
+from jaxcg.training.adaptive.step import as_adaptive_state, init_adaptive, take_adaptive_step
+from jaxcg.training.model import quadratic_model
+from jaxcg.training.newton_step import StepInputs, take_step
 from jaxcg.training.preconditioners import PRECONDITIONERS
 from jaxcg.training.state import AdaptiveState, HessianFreeState
 
 _MAXITER = 100
-_MEMORY_BUDGET: Any = Static(2**28)
+_MEMORY_BUDGET: Any = optax_compat.StaticInt(2**28)
 _NO_DERIVATIVE = (
     "A step of hessian_free is a truncated solve, which has no derivative. Apply "
     "jax.lax.stop_gradient to its inputs, or differentiate the minimiser with newton_cg."
@@ -105,16 +100,16 @@ def hessian_free(
     >>> round(float(rate), 3)
     -2.0
     """
-    injected = is_injected(damping)
-    damping = checks.as_scalar(as_real(damping), "damping")
+    injected = optax_compat.is_injected(damping)
+    damping = optax_compat.as_real(damping, "damping")
     if not checks.is_traced(damping) and not np.isfinite(damping):
         raise ValueError(f"damping must be finite, got {damping}.")
-    progress_tol = checks.as_scalar(as_real(progress_tol), "progress_tol")
-    memory_budget = as_size(memory_budget, "memory_budget")
+    progress_tol = optax_compat.as_real(progress_tol, "progress_tol")
+    memory_budget = optax_compat.as_size(memory_budget, "memory_budget")
     if checks.is_traced(maxiter):
         most_kept = _MAXITER
     else:
-        most_kept = maxiter = as_size(maxiter, "maxiter", least=1)
+        most_kept = maxiter = optax_compat.as_size(maxiter, "maxiter", least=1)
     limit = checks.as_limit(maxiter, "maxiter", _MAXITER)
     if preconditioner is not None:
         checks.check_choice(preconditioner, "preconditioner", (*PRECONDITIONERS, "adaptive"))
@@ -123,7 +118,7 @@ def hessian_free(
 
     def init(params: Vector) -> HessianFreeState | AdaptiveState:
         dtype = np.dtype(np.float32)
-        if not _is_stand_in(params):
+        if not optax_compat.is_placeholder(params):
             params = _as_parameters(params)
             dtype = scalar_dtype(params)
         state = HessianFreeState(
@@ -137,8 +132,8 @@ def hessian_free(
             accepted=jnp.zeros((), bool),
         )
         if adaptive:
-            return unlearned(state, memory_budget)
-        return remember(state, damping) if injected else state
+            return init_adaptive(state, memory_budget)
+        return optax_compat.to_injected(state, damping) if injected else state
 
     def update(
         updates: Vector,
@@ -151,7 +146,7 @@ def hessian_free(
         M: Any = None,
         **extra_args: Any,
     ) -> tuple[Vector, HessianFreeState | AdaptiveState]:
-        if _is_stand_in(params):
+        if optax_compat.is_placeholder(params):
             return updates, state
         params = _as_parameters(params)
         checks.check_like(updates, "grads", params, "params")
@@ -160,42 +155,31 @@ def hessian_free(
                 raise ValueError(f"Give M or preconditioner={preconditioner!r}, not both.")
             M = stage_product(as_product(M, "M", params, "params"), widen(params))
             M = without_checks(M, widen(params))
-        losses = stage_losses(params, model_fn, loss_fn, value_fn, extra_args, space)
-        settings = Settings(
-            maxiter=limit,
-            progress_tol=cast(progress_tol, scalar_dtype(params)),
-            kept_residuals=_residuals_that_fit(widen(params), memory_budget, most_kept, space),
-            preconditioner=preconditioner,
-            space=space,
-        )
-        remembers = isinstance(state, InjectedState) and not adaptive
+        was_injected = isinstance(state, optax_compat.InjectedState) and not adaptive
         if not adaptive:
-            state = _as_state(apply_change(state, damping), params)
+            state = optax_compat.from_injected(state, damping) if was_injected else state
+            state = _as_state(state, params)
         else:
-            if isinstance(state, HessianFreeState):
+            if isinstance(state, HessianFreeState):  # Start to learn, and keep only the count.
                 state = init(params)._replace(count=state.count)
             state = as_adaptive_state(state, params, damping, space)
         inputs = StepInputs(
             params=params,
             grads=checks.as_vector(updates, "grads"),
             state=state,
-            model=quadratic_model(losses, params, sampled_in=space if adaptive else None),
+            model=quadratic_model(params, model_fn, loss_fn, value_fn, extra_args, space, adaptive),
             M=M,
-            settings=settings,
+            maxiter=limit,
+            progress_tol=cast(progress_tol, scalar_dtype(params)),
+            kept_residuals=_residuals_that_fit(widen(params), memory_budget, most_kept, space),
+            preconditioner=preconditioner,
+            space=space,
         )
-        step, new_state = call_with_layouts(
-            take_adaptive_step if adaptive else take_step, inputs, _NO_DERIVATIVE
-        )
-        return step, remember(new_state, damping) if remembers else new_state
+        take = take_adaptive_step if adaptive else take_step
+        step, state = call_with_layouts(take, inputs, _NO_DERIVATIVE)
+        return step, optax_compat.to_injected(state, damping) if was_injected else state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _is_stand_in(params: Any) -> bool:
-    """What optax passes to map over a state, or for a partition with no parameters."""
-    return not jax.tree.leaves(params) and (
-        is_masked(params) or not isinstance(params, Sized | None)
-    )
 
 
 def _as_parameters(params: Vector) -> Vector:
@@ -212,7 +196,7 @@ def _as_parameters(params: Vector) -> Vector:
 
 
 def _as_state(state: Any, params: Vector) -> HessianFreeState:
-    """The state in the dtypes that `init` gives, whatever a checkpoint made of them."""
+    """Checks a state, and restores the dtypes of `init`, which a checkpoint may have changed."""
     if not isinstance(state, HessianFreeState):
         raise TypeError(f"state must be a HessianFreeState, got {type(state).__name__}.")
     checks.check_like(state.direction, "state.direction", params, "params")
@@ -226,6 +210,7 @@ def _as_state(state: Any, params: Vector) -> HessianFreeState:
 
 
 def _residuals_that_fit(like: Vector, budget: int, most: int, space: Space) -> int:
+    """How many residuals CG may keep to reorthogonalise against, within `budget` bytes."""
     vector_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like))
     if jax.export.is_symbolic_dim(vector_bytes):
         return 0  # No other number is sure to fit.

@@ -1,12 +1,16 @@
-"""Preconditioners estimated from a few curvature products, with nothing kept between steps.
+"""The "diagonal" and "kronecker" preconditioners, estimated anew in each step.
 
-For random signs v, the product G v has second moment G^2. The square root of an estimate
-of that is positive even where G is indefinite.
+For random signs v, the product G v has second moment G^2. Each preconditioner estimates G^2 from
+a few such products, and inverts its square root, which is positive even if G is indefinite.
+
+Sources: Dauphin, de Vries and Bengio, "Equilibrated adaptive learning rates for non-convex
+optimization" (2015); for one factor on each axis of a tensor, Gupta, Koren and Singer, "Shampoo:
+Preconditioned stochastic tensor optimization" (2018).
 """
 
 import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +28,7 @@ from jaxcg.operators.probes import average, entry_numbers, signs_like
 from jaxcg.operators.products import Product
 
 _PROBES = 8
-_LONGEST_DENSE_AXIS = 512  # Beyond this an eigendecomposition in each step costs too much.
+_MAX_DENSE_AXIS = 512  # Beyond this an eigendecomposition in each step costs too much.
 
 
 class Probing(NamedTuple):
@@ -37,7 +41,7 @@ class Probing(NamedTuple):
     seed: Array
 
     def mean(self, statistic: Callable[[Vector], Any]) -> Any:
-        """Of `statistic(G(v))`, over random signs v."""
+        """The mean of `statistic(G(v))` over random signs v."""
         like, numbers = map(self.packing.pack, (self.like, entry_numbers(self.like)))
 
         def sample(key: Array) -> Any:
@@ -48,67 +52,44 @@ class Probing(NamedTuple):
 
 def diagonal(probing: Probing, damping: Array) -> Product:
     """Divides each entry by the norm of its row of G, plus the damping."""
-    squares = probing.mean(lambda y: jax.tree.map(_squared, y))
-    sizes = damped(jax.tree.map(jnp.sqrt, squares), damping, probing.space)
-    return lambda v: jax.tree.map(_divide, v, sizes)
+    squares = probing.mean(lambda y: jax.tree.map(squared, y))
+    norms = add_damping(jax.tree.map(jnp.sqrt, squares), damping, probing.space)
+    return lambda v: jax.tree.map(divide, v, norms)
 
 
 def kronecker(probing: Probing, damping: Array) -> Product:
-    """Takes each leaf's block of G for a Kronecker product, with a factor for each axis.
+    """Approximates each leaf's block of G by a Kronecker product, with a factor for each axis.
 
-    The factors of G^2 are then the Gram matrices of G v along those axes.
+    The factors of G^2 are then the Gram matrices of G v along those axes. Scalars and vectors get
+    a diagonal block. Tensors of one shape that share a buffer are treated together, as a stack.
     """
-    blocks = [_Block.of(probing.packing, group) for group in probing.packing.groups]
-    factors = probing.mean(lambda y: list(map(_Block.statistics, blocks, jax.tree.leaves(y))))
-    bases, sizes = zip(*map(_Block.diagonalize, blocks, factors), strict=True)
-    sizes = damped(sizes, damping, probing.space)
+    shapes = ((len(group), *probing.packing.shapes[group[0]]) for group in probing.packing.groups)
+    stacks = [shape if shape[0] > 1 and len(shape) > 2 else None for shape in shapes]
 
-    def solve(v: Vector) -> Vector:
-        buffers, structure = jax.tree.flatten(v)
-        return jax.tree.unflatten(structure, map(_Block.solve, blocks, buffers, bases, sizes))
+    def moments(y: Array, stack: Any) -> Any:
+        return jax.vmap(_moments)(y.reshape(stack)) if stack else _moments(y)
 
-    return solve
+    def diagonalize(factors: Any, stack: Any) -> Any:
+        return lax.map(_diagonalize, factors) if stack else _diagonalize(factors)
 
+    def solve(x: Array, stack: Any, *eigen: Any) -> Array:
+        return jax.vmap(_solve)(x.reshape(stack), *eigen).ravel() if stack else _solve(x, *eigen)
 
-class Preconditioner(NamedTuple):
-    estimate: Callable[[Probing, Array], Product]
-    kind: Callable[[Array], Hashable]  # Of a leaf. Only those of one kind may share a buffer.
-
-
-PRECONDITIONERS = {
-    "diagonal": Preconditioner(diagonal, lambda leaf: None),
-    "kronecker": Preconditioner(kronecker, lambda leaf: leaf.shape if leaf.ndim > 1 else None),
-}
+    factors = probing.mean(lambda y: list(map(moments, jax.tree.leaves(y), stacks)))
+    bases, eigenvalues = zip(*map(diagonalize, factors, stacks), strict=True)
+    eigenvalues = add_damping(eigenvalues, damping, probing.space)
+    return lambda v: jax.tree.unflatten(
+        jax.tree.structure(v), map(solve, jax.tree.leaves(v), stacks, bases, eigenvalues)
+    )
 
 
-class _Block(NamedTuple):
-    """A buffer: one leaf, or joined vectors, or a stack of tensors that are treated at once."""
-
-    stack: tuple[int, ...] | None  # The shape of that stack.
-
-    @classmethod
-    def of(cls, packing: Packing, group: tuple[int, ...]) -> "_Block":
-        shape = packing.shapes[group[0]]
-        return cls((len(group), *shape) if len(group) > 1 and len(shape) > 1 else None)
-
-    def statistics(self, y: Array) -> Array | list[Array]:
-        return jax.vmap(_statistics)(y.reshape(self.stack)) if self.stack else _statistics(y)
-
-    def diagonalize(self, factors: Array | list[Array]) -> tuple[dict[int, Array], Array]:
-        return lax.map(_diagonalize, factors) if self.stack else _diagonalize(factors)
-
-    def solve(self, x: Array, basis: dict[int, Array], size: Array) -> Array:
-        if not self.stack:
-            return _solve(x, basis, size)
-        return jax.vmap(_solve)(x.reshape(self.stack), basis, size).ravel()
+PRECONDITIONERS = {"diagonal": diagonal, "kronecker": kronecker}
 
 
-def _statistics(y: Array) -> Array | list[Array]:
-    return _grams(y) if y.ndim > 1 and y.size else _squared(y)
-
-
-def _grams(y: Array) -> list[Array]:
-    """For each axis, the mean products of the slices of `y`: all pairs, or just the squares."""
+def _moments(y: Array) -> Array | list[Array]:
+    """For a tensor, the Gram matrix along each axis, or just its diagonal. Otherwise, |y|^2."""
+    if y.ndim < 2 or not y.size:
+        return squared(y)
     layout = jax.typeof(y).sharding
     whole = layout.update(spec=PartitionSpec()) if any(layout.spec) else None
 
@@ -116,8 +97,8 @@ def _grams(y: Array) -> list[Array]:
         others = tuple(i for i in range(y.ndim) if i != axis)
         length, samples = y.shape[axis], y.size // y.shape[axis]
         # Too few samples would give a singular matrix, and a split axis would be gathered.
-        if length > min(_LONGEST_DENSE_AXIS, samples * _PROBES // 2) or layout.spec[axis]:
-            return jnp.mean(_squared(y), others)
+        if length > min(_MAX_DENSE_AXIS, samples * _PROBES // 2) or layout.spec[axis]:
+            return jnp.mean(squared(y), others)
         axes = (others, others), ((), ())
         return lax.dot_general(y, y.conj(), axes, "highest", out_sharding=whole) / samples
 
@@ -133,7 +114,7 @@ def _diagonalize(factors: Array | list[Array]) -> tuple[dict[int, Array], Array]
         if values.ndim == 2:
             values, basis[axis] = lapack.eigh(values)
             values = jnp.maximum(values, epsilon(values) * values[-1])
-        if axis:  # Every factor has the block's mean, which must count only once.
+        if axis:  # Every factor carries the scale of the block, which must count only once.
             mean = jnp.mean(values)
             values = jnp.where(mean > 0, values / mean, 1)
         others = tuple(i for i in range(len(factors)) if i != axis)
@@ -141,10 +122,10 @@ def _diagonalize(factors: Array | list[Array]) -> tuple[dict[int, Array], Array]
     return basis, functools.reduce(operator.mul, roots)
 
 
-def _solve(x: Array, basis: dict[int, Array], size: Array) -> Array:
+def _solve(x: Array, basis: dict[int, Array], eigenvalues: Array) -> Array:
     for axis, vectors in basis.items():
         x = _apply_along(axis, vectors.conj().T, x)
-    x = _divide(x, size)
+    x = divide(x, eigenvalues)
     for axis, vectors in basis.items():
         x = _apply_along(axis, vectors, x)
     return x
@@ -156,15 +137,16 @@ def _apply_along(axis: int, matrix: Array, x: Array) -> Array:
     return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision="highest"), 0, axis)
 
 
-def damped(sizes: Vector, damping: Array, space: Space) -> Vector:
-    floor = damping + epsilon(sizes) * space.max_abs(sizes)
+def add_damping(eigenvalues: Vector, damping: Array, space: Space) -> Vector:
+    """Adds the damping, and a little more so that no result is zero or lost in rounding."""
+    floor = damping + epsilon(eigenvalues) * space.max_abs(eigenvalues)
     floor = jnp.where(floor > 0, floor, 1)
-    return jax.tree.map(lambda size: size + cast(floor, size.dtype), sizes)
+    return jax.tree.map(lambda x: x + cast(floor, x.dtype), eigenvalues)
 
 
-def _squared(y: Array) -> Array:
+def squared(y: Array) -> Array:
     return jnp.square(jnp.abs(y))
 
 
-def _divide(x: Array, size: Array) -> Array:
-    return x / cast(size, x.dtype)
+def divide(x: Array, y: Array) -> Array:
+    return x / cast(y, x.dtype)

@@ -12,10 +12,10 @@ class HessianFreeState(NamedTuple):
 
     Attributes:
         count: Calls of `update` so far, int32.
-        damping: For the next step, as a multiple of `curvature_scale`.
-        curvature_scale: The curvature met by the first step; zero until then.
+        damping: The damping of the next step, as a multiple of `curvature_scale`.
+        curvature_scale: The curvature along the first gradient; zero before the first step.
         direction: The next solve's warm start, like the parameters.
-        cg_iterations: Of the last step, int32.
+        cg_iterations: The number of CG iterations in the last step, int32.
         reduction_ratio: The loss's decrease over the model's, for the last step at full
             length. Zero where that is not a finite number.
         step_length: The fraction of the last step that was taken; zero if rejected.
@@ -41,18 +41,18 @@ class AdaptiveState(NamedTuple):
     Attributes:
         damping_setting: The last `damping` argument. A new one replaces the adapted damping.
         age: Calls of `update` on finite batches, int32.
-        repeats: How many of those in a row, up to two, met the loss that the last one left.
-        loss: That loss: of the last finite batch, after its step.
-        decrease: Of that loss, by that step.
-        radius: The length at which mini-batch steps aim at first; zero until the first.
+        repeats: How many calls in a row, up to two, began at the loss that the one before left.
+        loss: The loss of the last finite batch, after its step.
+        decrease: How much that step lowered that loss.
+        radius: The target length of a mini-batch step, before annealing; zero until the first.
         linear: Whether the model was linear over the last step that was tested, bool.
-        step_size: The mean best multiple of the preconditioned gradient.
-        backoff: A further factor, which a veto halves and other steps restore.
-        gradient_square: The mean of g.Mg, in the unit `curvature_scale`.
-        free_share: Of the directions, those whose curvature outweighs the damping.
-        probes: How many the next three fields have learned from, int32.
-        squares: Their mean squares in the bases: a flat array for each dtype.
-        bases: For each stack of equal matrices, those of its "rows" and "columns", if dense.
+        step_size: A running mean of the best step size along the preconditioned gradient.
+        backoff: A factor on the step size, which a rejected step halves and others restore.
+        gradient_square: A running mean of g.Mg, with g and the curvature over `curvature_scale`.
+        free_share: The fraction of directions whose curvature outweighs the damping.
+        probes: The number of random probes that the next three fields have seen, int32.
+        squares: The probes' mean squares in the bases: a flat array for each dtype.
+        bases: For each stack of matrices of one shape, its dense "rows" and "columns" bases.
         grams: Like `bases`: the probes' mean Gram matrices, in those bases.
     """
 
@@ -81,5 +81,5 @@ class AdaptiveState(NamedTuple):
     grams: Any
 
 
-# Pickles then outlive a move of this file.
+# Pickles name the package and not this file, so they still load if the file moves.
 HessianFreeState.__module__ = AdaptiveState.__module__ = "jaxcg"

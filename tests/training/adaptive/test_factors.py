@@ -8,7 +8,7 @@ import pytest
 
 from jaxcg.core.space import Space
 from jaxcg.operators.curvature import gauss_newton
-from jaxcg.training.adaptive.factors import empty_factors, follow, inverse, learn
+from jaxcg.training.adaptive.factors import Factors, orthogonal_iteration
 from jaxcg.training.blocks import Blocks
 from jaxcg.training.model import stage_samples
 
@@ -59,7 +59,7 @@ def test_bases_find_eigenvectors_and_stay_orthonormal_for_singular_matrices():
     grams = np.float32([*grams, 1e30 * grams[0]])
     basis, gram = np.float32([np.eye(12)] * 4), grams
     for _ in range(12):
-        basis, gram, _ = follow(basis, gram, 1e-6)
+        basis, gram, _ = orthogonal_iteration(basis, gram, 1e-6)
         np.testing.assert_allclose(basis.mT @ basis, [np.eye(12)] * 4, atol=0.01)
     for found, given in zip(np.asarray(basis), grams, strict=True):
         values, atol = np.linalg.eigvalsh(given), 1e-5 * np.abs(given).max()
@@ -77,10 +77,10 @@ def test_the_factors_learn_a_kronecker_product_and_shrug_off_bad_probes(dtype):
     @jax.jit
     def preconditioned(probes):
         def body(factors, probe):
-            return learn(factors, blocks.pack(probe), blocks, Space()), None
+            return factors.update(blocks.pack(probe), blocks, Space()), None
 
-        factors = jax.lax.scan(body, empty_factors(blocks, 2**20), probes)[0]
-        M = inverse(factors, lambda x: x, jnp.zeros(()), blocks, Space())
+        factors = jax.lax.scan(body, Factors.initial(blocks, 2**20), probes)[0]
+        M = factors.inverse(lambda x: x, jnp.zeros(()), blocks, Space())
         return jax.vmap(lambda column: M((column,))[0])(G.T), factors.probes
 
     MG, count = preconditioned(probes)
@@ -92,7 +92,7 @@ def test_the_factors_learn_a_kronecker_product_and_shrug_off_bad_probes(dtype):
 def test_dense_sides_keep_to_the_memory_budget():
     def dense_sides(budget):
         def made(params):
-            return empty_factors(Blocks.of(params), budget)
+            return Factors.initial(Blocks.of(params), budget)
 
         shapes = (50_000, 64), (300, 200)
         factors = jax.eval_shape(made, [jax.ShapeDtypeStruct(s, "float32") for s in shapes])
@@ -116,7 +116,7 @@ def test_samples_measure_the_gauss_newton_matrix():
         quadratic = gauss_newton(lambda x: J @ x, lambda y: weights @ y**2 / 2, x)
         samples = stage_samples(lambda x: J @ x, quadratic, x, Space())
         seeds = jnp.arange(20_000, dtype="int32")
-        return samples.along(v), jax.vmap(samples.probe, (0, None))(seeds, jnp.float64(4))
+        return samples.quadratic_form(v), jax.vmap(samples.probe, (0, None))(seeds, jnp.float64(4))
 
     along, probes = measured(x)
     np.testing.assert_allclose(along, v @ G @ v)
