@@ -1,4 +1,4 @@
-"""Keeping XLA from seeing that a vector is one number repeated.
+"""Hides from XLA that a vector is one number repeated, which it can miscompile.
 
 On a CPU, the XLA of jax 0.10 fuses a matrix product with a sum that follows it. If one factor is
 a broadcast scalar, the fused kernel reads whatever lies beside that scalar in memory:
@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._xla import backend
 from jaxcg.core.records import Vector
 
 
 def materialize(v: Vector) -> Vector:
-    """The same values, for an operator to be applied to outside a loop."""
-    if jax.__version_info__ >= (0, 12):
+    """Returns a copy of `v` to which an operator can safely be applied outside a loop."""
+    if not backend.HAS_OLD_FAULTS:
         return v
     zero = lax.optimization_barrier(np.int32(0))
 

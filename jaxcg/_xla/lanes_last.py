@@ -1,13 +1,12 @@
 """A `vmap` that keeps the lanes along the last axis of every array.
 
-There a CPU takes several lanes with each instruction, however short their vectors are.
-JAX's own rules move that axis to the front, so this evaluates the jaxpr itself, and leaves
-them the operations that cost little. An array has lanes if it has one axis more than its
-variable.
+A CPU then handles several lanes with each instruction, however short their vectors are. JAX's own
+batching rules move that axis to the front. So this file evaluates the jaxpr itself, and leaves
+only cheap operations to those rules. A value has lanes if it has one more axis than its variable.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +15,42 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from jaxcg._jax.jaxprs import bind, evaluate, types_of
-from jaxcg._xla.one_kernel import ELEMENTWISE
+from jaxcg._jax.jaxprs import bind, evaluate, operations, types_of
+from jaxcg._jax.primitives import VmapLevel
+from jaxcg._xla.one_kernel import ELEMENTWISE, one_kernel
+
+
+def longest_axis(program: Any) -> int:
+    """The length of the longest axis of any array in a jaxpr."""
+    return max((n for op in operations(program) for x in types_of(op) for n in x.shape), default=0)
+
+
+def vmap_lanes_last(
+    function: Callable[[list[Array]], Any], level: VmapLevel, like: list[Array], lanes: int
+) -> Callable[[list[Array]], Any] | None:
+    """Maps `function` over groups of `lanes` lanes of `like`, or returns None if it cannot.
+
+    The mapped function takes and returns the lanes first, as under `vmap`, and is one kernel.
+    """
+
+    def run(inputs: list[Array]) -> Any:
+        one_lane = level.map(lambda x: x[..., 0], inputs)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(one_lane)
+        results = run_lanes_last(program, inputs, lanes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    def transposed(inputs: list[Array]) -> list[Array]:
+        return level.map(lambda x: jnp.moveaxis(x[:lanes], 0, -1), inputs)
+
+    if (kernel := one_kernel(run, transposed(like))) is None:
+        return None
+    return lambda inputs: jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kernel(transposed(inputs)))
 
 
 def run_lanes_last(program: Any, inputs: Sequence[Any], lanes: int) -> list[Array]:
-    """The results of a closed jaxpr, all with that many `lanes`."""
+    """Evaluates a closed jaxpr. Each result has a last axis of that many `lanes`."""
     results = _evaluate(program, inputs, lanes)
-    return [_spread(x, t, lanes) for x, t in zip(results, program.out_avals, strict=True)]
+    return [_with_lanes(x, t, lanes) for x, t in zip(results, program.out_avals, strict=True)]
 
 
 def _evaluate(program: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
@@ -31,19 +58,20 @@ def _evaluate(program: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
 
 
 def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
+    """The batching rules: returns the results of one equation."""
     name, (*types, result) = op.primitive.name, types_of(op)[: len(inputs) + 1]
     axes = [-1 if np.ndim(x) > t.ndim else None for x, t in zip(inputs, types, strict=True)]
 
-    def spread(shape: tuple[int, ...] | None = None) -> list[Array]:
-        return [_spread(x, t, lanes, shape) for x, t in zip(inputs, types, strict=True)]
+    def broadcast(shape: tuple[int, ...] | None = None) -> list[Array]:
+        return [_with_lanes(x, t, lanes, shape) for x, t in zip(inputs, types, strict=True)]
 
     if not any(axes):
         return bind(op, *inputs)
     if name == "jit":
         return _evaluate(op.params["jaxpr"], inputs, lanes)
     if name in ELEMENTWISE and all(t.ndim in (0, result.ndim) for t in types):
-        return bind(op, *spread(result.shape))
-    if name == "dot_general" and (product := _product(op, *spread())) is not None:
+        return bind(op, *broadcast(result.shape))
+    if name == "dot_general" and (product := _product(op, *broadcast())) is not None:
         return [product]
     if name == "reduce_max" and not result.ndim:
         return [_largest(inputs[0].reshape(-1, lanes))]
@@ -52,47 +80,47 @@ def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
     return jax.vmap(functools.partial(bind, op), axes, -1)(*inputs)
 
 
-def _spread(x: Any, like: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:
-    """The value of a variable of type `like`, with lanes and broadcast to `shape`."""
+def _with_lanes(x: Any, like: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:
+    """Broadcasts the value of a variable of type `like` to `shape`, and to all the lanes."""
     shape = like.shape if shape is None else shape
     kept = (*range(like.ndim), len(shape))[: np.ndim(x)]
     return lax.broadcast_in_dim(jnp.asarray(x, like.dtype), (*shape, lanes), kept)
 
 
 def _product(op: JaxprEqn, left: Array, right: Array) -> Array | None:
-    """An inner product, or that of a matrix and a vector."""
+    """Computes an inner product or a matrix-vector product. Returns None for any other."""
     (in_left, in_right), (batch, _) = op.params["dimension_numbers"]
     if left.shape == right.shape and in_left == in_right == tuple(range(left.ndim - 1)):
         return jnp.sum(left * right, axis=in_left)
     if batch or len(in_left) != 1 or min(left.ndim, right.ndim) != 2:
         return None
     matrix, v, (axis,) = (left, right, in_left) if right.ndim == 2 else (right, left, in_right)
-    # Unrolled, since XLA would take the lanes of a sum one by one.
+    # The sum is written out, since XLA would run a reduction one lane at a time.
     columns = (lax.index_in_dim(matrix, j, axis, keepdims=False) for j in range(len(v)))
     terms = (x * lax.broadcast(v[j], x.shape[:-1]) for j, x in enumerate(columns))
     return functools.reduce(lax.add, terms)
 
 
 def _largest(rows: Array) -> Array:
-    # In a loop, or XLA would compute a residual inside the reduction, lane by lane.
+    # XLA would fuse the work that makes `rows` into a reduction, and do it one lane at a time.
     return lax.scan(lambda peak, row: (lax.max(peak, row), None), rows[0], rows)[0]
 
 
 def _loop(op: JaxprEqn, inputs: list[Any], lanes: int) -> list[Array] | None:
-    """A loop that all lanes leave together, as they do if it tests `any_lane`."""
+    """Runs a loop that tests `any_lane`. Returns None if the lanes may end at different times."""
     test, body = op.params["cond_jaxpr"], op.params["body_jaxpr"]
     first = op.params["cond_nconsts"]
     second = first + op.params["body_nconsts"]
-    spread = [_spread(x, v.aval, lanes) for x, v in zip(inputs, op.invars, strict=True)]
+    full = [_with_lanes(x, v.aval, lanes) for x, v in zip(inputs, op.invars, strict=True)]
 
     def proceed(carry: list[Array]) -> Array:
-        return jax.vmap(jaxpr_as_fun(test), -1, None)(*spread[:first], *carry)[0]
+        return jax.vmap(jaxpr_as_fun(test), -1, None)(*full[:first], *carry)[0]
 
     def advance(carry: list[Array]) -> list[Array]:
         return run_lanes_last(body, [*inputs[first:second], *carry], lanes)
 
     try:
-        jax.eval_shape(proceed, spread[second:])
+        jax.eval_shape(proceed, full[second:])
     except ValueError:  # The test differs between lanes.
         return None
-    return lax.while_loop(proceed, advance, spread[second:])
+    return lax.while_loop(proceed, advance, full[second:])

@@ -1,9 +1,8 @@
-"""A small program, loops and all, as one kernel on a CPU.
+"""Compiles a small program, with its loops, as one CPU kernel.
 
-XLA otherwise launches each operation of a loop by itself, which for short vectors takes
-longer than the arithmetic. From jax 0.12 on it joins such loops unasked. Before that it
-must be told, and then fails on whatever it would hand to a library. So only what is listed
-here is joined.
+XLA otherwise launches each operation of a loop by itself, which for short vectors takes longer
+than the arithmetic. jax 0.12 joins small loops by itself. jax 0.10 does so for a call that has an
+attribute, but then fails on any operation that needs a library. So this file lists the safe ones.
 """
 
 import math
@@ -15,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
-from jaxcg._jax.jaxprs import operations, types_of
+from jaxcg._jax.jaxprs import equations, operations, types_of
+from jaxcg._xla import backend
 
 T = TypeVar("T")
 
-LONGEST_SUM = 4095  # Entries. XLA hands a reduction of more to a library.
-_LARGEST_ARRAY = 2**16  # Entries. Work on more is worth sharing between threads.
+_LARGEST_ARRAY = 2**16  # Work on more entries is worth sharing between threads.
 
 ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "bitcast_convert_type", "clamp", "convert_element_type",
@@ -41,33 +40,38 @@ _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64
 
 def suits_one_kernel(program: Any) -> bool:
     """Whether a closed jaxpr can be one kernel, and is small enough to gain by it."""
-    arrays = (x for op in operations(program) for x in types_of(op))
-    return can_be_one_kernel(program) and all(x.size <= _LARGEST_ARRAY for x in arrays)
-
-
-def can_be_one_kernel(program: Any) -> bool:
-    if program.effects or not all(map(_is_plain, program.in_avals)):
+    if not backend.IS_TESTED or not _can_be_one_kernel(program):
         return False
-    return all(map(_needs_no_library, program.eqns))
+    return all(x.size <= _LARGEST_ARRAY for op in operations(program) for x in types_of(op))
 
 
-def as_one_kernel(function: Callable[[list[Array]], T], inputs: list[Array]) -> T:
-    """`function(inputs)`, joined if it can be. The function must close over no tracer."""
-    if jax.__version_info__ >= (0, 12):
-        return function(inputs)
-    function = jax.jit(function)  # So that it is traced once.
-    if not can_be_one_kernel(jax.make_jaxpr(function)(inputs)):
-        return function(inputs)
+def one_kernel(function: Callable[[list[Array]], T], like: list[Any]) -> Callable[..., T] | None:
+    """Returns `function` as one kernel for inputs such as `like`, or None if that is impossible.
+
+    The function must close over no tracer.
+    """
+    function = jax.jit(function)  # So that it is traced only once.
+    if not _can_be_one_kernel(jax.make_jaxpr(function)(like)):
+        return None
 
     # XLA aborts if it finds no use for an input of the kernel. So each is read into a further
-    # result. The barriers keep XLA from folding a constant one, and JAX from dropping the result.
+    # result. The barriers keep XLA from folding a constant input, and JAX from dropping the result.
+    @jax.jit
     def reading_all(inputs: list[Array]) -> tuple[T, Array]:
         firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in inputs)
         return function(inputs), jnp.concatenate([x.astype(np.float32) for x in firsts])
 
-    results = jax.jit(reading_all)(list(map(lax.optimization_barrier, inputs)))
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(results)[0]
+    def with_attribute(inputs: list[Array]) -> T:
+        results = reading_all(list(map(lax.optimization_barrier, inputs)))
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    return with_attribute if backend.USES_KERNEL_ATTRIBUTE else function
+
+
+def _can_be_one_kernel(program: Any) -> bool:
+    plain = not program.effects and all(map(_is_plain, program.in_avals))
+    return plain and all(map(_needs_no_library, equations(program)))
 
 
 def _is_plain(x: Any) -> bool:
@@ -79,21 +83,20 @@ def _needs_no_library(op: JaxprEqn) -> bool:
     name, types = op.primitive.name, types_of(op)
     if not op.outvars or not all(map(_is_plain, types)):
         return False
-    if name in _CALLS:
-        return all(_needs_no_library(x) for part in jaxprs_in_params(op.params) for x in part.eqns)
     if name == "dot_general":
         return _multiplies_a_vector(op, *types)
     if name in _REDUCTIONS:
-        return types[0].size <= LONGEST_SUM
+        return types[0].size <= backend.LONGEST_SUM
     if name == "bitcast_convert_type":
         return types[0].shape == types[1].shape
-    return name in ELEMENTWISE or name in _MOVES
+    return name in ELEMENTWISE or name in _MOVES or name in _CALLS
 
 
 def _multiplies_a_vector(op: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
+    """Whether a `dot_general` is a small inner product or matrix-vector product."""
     (summed, _), (batch, _) = op.params["dimension_numbers"]
     ordinary = isinstance(op.params["precision"], tuple | None) and result.dtype.kind == "f"
     if batch or not ordinary or not left.dtype == right.dtype == result.dtype:
         return False
-    length = math.prod(left.shape[axis] for axis in summed)
-    return len(summed) in (left.ndim, right.ndim) and max(length, result.size) <= LONGEST_SUM
+    longest = max(math.prod(left.shape[axis] for axis in summed), result.size)
+    return len(summed) in (left.ndim, right.ndim) and longest <= backend.LONGEST_SUM

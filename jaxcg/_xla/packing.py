@@ -14,13 +14,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._xla import backend
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import varying_axes
 
-_FEW_LEAVES = 3  # Up to this many cost less than the copies would.
-_FEW_KERNELS = 8  # Up to this many are not worth sharing.
+_FEW_LEAVES = 3  # Up to this many leaves cost less to compile than the copies that join them.
+_FEW_KERNELS = 8  # Up to this many kernels are not worth sharing.
+# A leaf with this many entries, and at least 1 / _MOST_LARGE of the vector, is not worth copying.
 _LARGE_ENTRIES = 2**14
-_MOST_LARGE = 8  # A large leaf stays apart if it is at least this share (1/8) of the vector.
+_MOST_LARGE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +39,10 @@ class Packing:
 
     @classmethod
     def of(cls, like: Vector, layouts_known: bool, kinds: Sequence[Hashable] = ()) -> "Packing":
-        """Joins leaves of one dtype, and of one of the `kinds` if each leaf has one.
+        """Joins the leaves that have the same dtype and the same entry in `kinds`, if given.
 
-        A sharded leaf would be gathered, so it stays apart. So does every leaf unless
-        `layouts_known`, which says that types show all sharding.
+        A sharded leaf stays apart, since joining would gather it. Unless `layouts_known`, the
+        types may not show which leaves are sharded, and so all stay apart.
         """
         leaves, structure = jax.tree.flatten(like)
         sizes = [math.prod(x.shape) for x in leaves]
@@ -60,7 +62,7 @@ class Packing:
         return len(self.groups) == len(self.shapes)
 
     def without_derivative(self) -> "Packing":
-        """Far quicker to compile, but its transpose would cost a whole buffer for each leaf."""
+        """A packing that is far quicker to compile, but costs a buffer per leaf if transposed."""
         return dataclasses.replace(self, differentiable=False)
 
     def pack(self, v: Vector) -> Vector:
@@ -95,23 +97,23 @@ class Packing:
         return self.structure.unflatten(by_index[i] for i in range(len(self.shapes)))
 
     def product(self, function: Callable[[Vector], Vector] | None) -> Any:
-        """A function from vectors to vectors of the same type, as one on packed vectors."""
+        """Turns a function from vectors to like vectors into one on packed vectors."""
         if function is None or self.is_identity:
             return function
         return lambda packed: self.pack(function(self.unpack(packed)))
 
     def for_buffers(self, kinds: Sequence[Any]) -> tuple[Any, ...]:
-        """Of the `kinds` that the leaves have, that of each buffer."""
+        """Given the kind of each leaf, returns the kind of each buffer."""
         return tuple(kinds[group[0]] for group in self.groups)
 
 
 def _split_at_run_time(buffer: Array, sizes: Sequence[int], axis: int) -> Sequence[Array]:
     """`lax.split`, with offsets that XLA cannot see.
 
-    On a CPU it compiles equal kernels once, and a constant offset would make every kernel
+    On a CPU, XLA compiles equal kernels once, and a constant offset would make every kernel
     that reads a leaf differ from those of the other layers.
     """
-    if len(sizes) <= _FEW_KERNELS:
+    if len(sizes) <= _FEW_KERNELS or not backend.IS_TESTED:
         return lax.split(buffer, sizes, axis)
     offsets = list(np.cumsum([0, *sizes[:-1]], dtype=jax.dtypes.canonicalize_dtype(int)))
 

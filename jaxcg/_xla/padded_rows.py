@@ -1,7 +1,7 @@
-"""An operator whose matrices have their rows padded with zeros to whole registers.
+"""Pads the rows of an operator's matrices with zeros, to a whole number of vector registers.
 
-XLA's matrix-vector product takes what is left of each row entry by entry. For a matrix that
-stays in the cache, that can be half of its time.
+XLA's matrix-vector product takes the end of each row entry by entry if it fills no register. For
+a matrix that stays in the cache, that can be half of the time.
 """
 
 from typing import Any
@@ -13,15 +13,14 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxcg._jax.jaxprs import bind, evaluate, types_of
 from jaxcg._jax.staging import Staged, stage
+from jaxcg._xla import backend
 from jaxcg.core.records import Vector
 
-_REGISTER_BYTES = 32
-_SHORTEST_ROW = 33  # Entries. The compiler unrolls a shorter one.
 _MATRIX_TIMES_VECTOR = ((1,), (0,)), ((), ())
 
 
 def with_padded_rows(A: Staged, like: Vector) -> Staged:
-    """The same operator on vectors like `like`, or `A` itself if no matrix would gain."""
+    """Returns the padded operator for vectors such as `like`, or `A` if no matrix would gain."""
     program = A.program.value
     constants = dict(zip(program.jaxpr.invars, A.constants, strict=False))
     matrices = {
@@ -44,15 +43,16 @@ def with_padded_rows(A: Staged, like: Vector) -> Staged:
 
 
 def _leaves_a_remainder(op: JaxprEqn) -> bool:
+    """Whether this is a matrix-vector product whose rows would gain from padding."""
     if op.primitive.name != "dot_general" or isinstance(op.invars[0], Literal):
         return False
     matrix, v, _ = types_of(op)
     plain = (matrix.ndim, v.ndim, op.params["dimension_numbers"]) == (2, 1, _MATRIX_TIMES_VECTOR)
-    return plain and v.size >= _SHORTEST_ROW and v.size % _per_register(v) > 1
+    return plain and v.size > backend.LONGEST_UNROLLED and v.size % _per_register(v) > 1
 
 
 def _per_register(x: Any) -> int:
-    return _REGISTER_BYTES // x.dtype.itemsize
+    return backend.REGISTER_BYTES // x.dtype.itemsize
 
 
 def _padded(x: Array) -> Array:

@@ -1,8 +1,8 @@
-"""Scalars held as the words of a few small arrays, so that they are quick to compile.
+"""Scalars packed as the integer words of a few small arrays, which are quicker to compile.
 
-On a CPU, XLA builds a kernel for each scalar that a loop carries, and copies a scalar's
-whole formula into the kernel of every vector that uses it. Each kernel takes as long to
-compile as a hundred operations, and kernels that are equal are compiled once.
+On a CPU, XLA builds a kernel for each scalar that a loop carries, and copies a scalar's whole
+formula into the kernel of every vector that uses it. A kernel takes as long to compile as a
+hundred operations. An array of scalars is computed by a single kernel.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._xla import backend
 from jaxcg.core.sharding import in_shard_map
 
 T = TypeVar("T")
@@ -23,9 +24,10 @@ _BITS[np.dtype(bool)] = np.dtype(bool)
 
 
 def codec(like: T) -> tuple[Callable[[T], Words], Callable[[Words], T]]:
-    """Functions from a pytree like this to its words, and back."""
+    """Returns functions that pack the scalars of a pytree such as `like`, and unpack them."""
     leaves, structure = jax.tree.flatten(like)
-    dtypes = {i: x.dtype for i, x in enumerate(leaves) if not x.ndim and x.dtype in _BITS}
+    packable = _BITS if backend.IS_TESTED else ()
+    dtypes = {i: x.dtype for i, x in enumerate(leaves) if not x.ndim and x.dtype in packable}
     word = np.dtype("int64" if any(dtype.itemsize == 8 for dtype in dtypes.values()) else "int32")
 
     def encode(value: T) -> Words:
@@ -46,8 +48,8 @@ def codec(like: T) -> tuple[Callable[[T], Words], Callable[[Words], T]]:
 
 
 def computed_once(scalars: T, wanted: bool = True) -> T:
-    """The same values, from one kernel. Under `vmap` that is slower, and so not `wanted`."""
-    if not wanted or in_shard_map():
+    """Has one kernel compute all the `scalars`. Under `vmap` that is slower, so not `wanted`."""
+    if not wanted or not backend.IS_TESTED or in_shard_map():
         return scalars
     encode, decode = codec(scalars)
     arrays, rest = encode(scalars)

@@ -1,4 +1,4 @@
-"""One solve, traced once, for the primitive to run, batch and lower."""
+"""The operands of a solve, and the traced program that its primitive runs, batches and lowers."""
 
 import dataclasses
 import functools
@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 
 from jaxcg._jax.devices import layouts_seem_known
-from jaxcg._jax.staging import Staged
+from jaxcg._jax.staging import Staged, by_identity
 from jaxcg._xla.packing import Packing
 from jaxcg._xla.padded_rows import with_padded_rows
 from jaxcg.core import tree
@@ -20,8 +19,7 @@ from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
-from jaxcg.frontend.checks import is_array
-from jaxcg.linear.driver.solver import BROKE_DOWN, Solver
+from jaxcg.linear.driver.solver import BROKE_DOWN, Options, Solver
 from jaxcg.operators.adjoint import is_adjoint_at
 from jaxcg.operators.products import Product
 
@@ -31,70 +29,51 @@ class Task(NamedTuple):
 
     b: Vector
     A: Any  # A `Staged`, or for least squares a `Rectangular`.
-    adjoint: Staged | None  # From A's constants and v to A^H v, if that is what to solve with.
+    adjoint: Staged | None  # Maps A's constants and v to A^H v, if the system is A^H x = b.
     forward: Solver
     derivative: Solver | None
 
     def product(self, constants: tuple[Any, ...], v: Vector) -> Vector:
-        """The true operator, as a function of what it closes over."""
+        """Applies the system's operator, A or A^H, with these values for A's constants."""
         if self.adjoint is None:
             return dataclasses.replace(self.A, constants=constants)(v)
         return self.adjoint(constants, v)
 
 
-# Before jax 0.12, a loop over a vector of these sizes is unrolled and then vectorised
-# across lanes, with gathers. Folded into rows of one register it runs far faster.
-_ROW = 8
-_FOLDED_SHAPES = [(16,), (24,), (32,)] if jax.__version_info__ < (0, 12) else []
-
-
-class _Folding(Packing):
-    is_identity = False
-
-    def pack(self, v: Vector) -> Vector:
-        return None if v is None else v.reshape(-1, _ROW)
-
-    def unpack(self, packed: Vector) -> Vector:
-        return packed.ravel()
-
-
-@functools.partial(jax.jit, static_argnames=("layouts_known", "unbatched", "short_rows"))
+@functools.partial(jax.jit, static_argnames=("layouts_known", "unbatched"))
 @on_own_mesh
-def _forward(
-    task: Task, layouts_known: bool, unbatched: bool = True, short_rows: bool = False
-) -> Any:
-    options, b = dataclasses.replace(task.forward.options, unbatched=unbatched), task.b
+def _solve(task: Task, layouts_known: bool, unbatched: bool = True) -> Any:
+    options = dataclasses.replace(task.forward.options, unbatched=unbatched)
     solver = dataclasses.replace(task.forward, options=options)
-    is_plain = type(solver).__name__ == "CgSolver"
-    folds = short_rows and is_plain and is_array(b) and b.shape in _FOLDED_SHAPES
-    packing = solver.packing(task.A, b, _Folding if folds else Packing, layouts_known)
+    packing = solver.packing(task.A, task.b, Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
-    x, info = solver(task.A, b, adjoint, packing)
-    return _right_or_nan(task, adjoint, x, info) if options.is_derivative else (x, info)
+    x, info = solver(task.A, task.b, adjoint, packing)
+    return _nan_if_wrong(task, adjoint, x, info) if options.is_derivative else (x, info)
 
 
-def _right_or_nan(task: Task, adjoint: Product | None, x: Vector, info: LinearInfo) -> Any:
-    """The results of a derivative solve, with NaN for a number that is only plausible."""
+def _nan_if_wrong(task: Task, adjoint: Product | None, x: Vector, info: LinearInfo) -> Any:
+    """Replaces x by NaN if a derivative solve broke down, or used a wrong guess of A^H."""
     solver, options = task.forward, task.forward.options
     wrong = info.residual_norm == BROKE_DOWN
     if solver.forward_failed is not None:
         wrong &= ~solver.forward_failed
     if adjoint is not None and options.guessed_adjoint:
         eps = max(float(jnp.finfo(dtype).eps) for dtype in options.dtypes)
-        untrue = ~is_adjoint_at(task.A, adjoint, x, options.space, solver.rtol, eps)
-        untrue &= ~is_status(info.status, Status.NONFINITE) & (info.status != RUNNING)
-        status = first_status((untrue, Status.STAGNATED), otherwise=info.status)
-        residual = jnp.where(untrue, BROKE_DOWN, info.residual_norm)
-        wrong, info = wrong | untrue, LinearInfo(status, info.iterations, residual)
+        bad_guess = ~is_adjoint_at(task.A, adjoint, x, options.space, solver.rtol, eps)
+        bad_guess &= ~is_status(info.status, Status.NONFINITE) & (info.status != RUNNING)
+        status = first_status((bad_guess, Status.STAGNATED), otherwise=info.status)
+        residual = jnp.where(bad_guess, BROKE_DOWN, info.residual_norm)
+        wrong, info = wrong | bad_guess, LinearInfo(status, info.iterations, residual)
     return tree.nan_where(wrong, x), info
 
 
 @functools.partial(jax.jit, static_argnames="layouts_known")
 @on_own_mesh
 def _outline(task: Task, layouts_known: bool) -> Any:
-    """Stands in for a derivative solve until it is lowered, with its types and its effects.
+    """A cheap stand-in for a derivative solve, with the same result types and effects.
 
-    Reverse mode never lowers the tangent solve that it transposes.
+    The real solve is traced only when it is lowered. That saves a trace in reverse mode, which
+    never lowers the tangent solve that it transposes.
     """
     solver, v = task.forward, task.forward.unknowns(task.b)
     task.product(task.A.constants, task.b)
@@ -108,15 +87,15 @@ class Plan:
     """The static part of a `Task`. With the types of the leaves it fixes the program."""
 
     structure: Any = dataclasses.field(repr=False)
-    layouts_known: bool  # As `program` takes it.
-    results: Any = dataclasses.field(compare=False, repr=False)
-    program: Any = dataclasses.field(compare=False, repr=False)
+    layouts_known: bool  # Whether `program` assumes that the types show all sharding.
+    results: Any = dataclasses.field(compare=False, repr=False)  # The structure of (x, info).
+    program: Any = dataclasses.field(compare=False, repr=False)  # One lane's solve, or its outline.
     outline: Any = dataclasses.field(compare=False, repr=False)
 
     @classmethod
     def of(cls, structure: Any, leaves: Sequence[Any], outline: Any = _outline) -> "Plan":
         known, task = layouts_seem_known(leaves), structure.unflatten(leaves)
-        function = outline if task.forward.options.is_derivative else _forward
+        function = outline if task.forward.options.is_derivative else _solve
         trace = jax.make_jaxpr(function, static_argnums=1, return_shape=True)
         program, shapes = trace(task, known)
         return cls(structure, known, jax.tree.structure(shapes), program, outline)
@@ -124,27 +103,32 @@ class Plan:
     def task(self, leaves: Any) -> Task:
         return self.structure.unflatten(leaves)
 
+    @property
+    def options(self) -> Options:
+        return self.task(range(self.structure.num_leaves)).forward.options
+
     def deferring_fallback(self) -> "Plan":
+        """The plan of a solve that returns `RUNNING` where it would have run the fallback."""
         task = self.task(range(self.structure.num_leaves))
-        options = dataclasses.replace(task.forward.options, deferred=True)
+        options = dataclasses.replace(self.options, deferred=True)
         task = task._replace(forward=dataclasses.replace(task.forward, options=options))
         return dataclasses.replace(self, structure=jax.tree.structure(task))
 
     def as_traced(self, leaves: Sequence[Any]) -> Any:
-        return self.results.unflatten(jaxpr_as_fun(self.program)(*leaves))
+        return Staged((), by_identity(self.program), self.results)(leaves)
 
     def run(self, leaves: Sequence[Any], layouts_known: bool) -> Any:
-        task = self.task(leaves)
-        if layouts_known != self.layouts_known or task.forward.options.is_derivative:
-            return _forward(task, layouts_known)
+        """Solves one system. It reuses `program` if that is the real solve for these layouts."""
+        if layouts_known != self.layouts_known or self.options.is_derivative:
+            return _solve(self.task(leaves), layouts_known)
         return self.as_traced(leaves)
 
-    def run_in_cache(self, leaves: Sequence[Any]) -> Any:
-        """The same solve, in the form that suits a small one on a CPU."""
+    def run_padded(self, leaves: Sequence[Any]) -> Any:
+        """Solves one small system on a CPU, with the rows of its matrices padded."""
         task = self.task(leaves)
         A = with_padded_rows(task.A, task.b) if isinstance(task.A, Staged) else task.A
-        return self.run(leaves, True) if A is task.A else _forward(task._replace(A=A), True)
+        return self.run(leaves, True) if A is task.A else _solve(task._replace(A=A), True)
 
-    def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool, short_rows: bool) -> Any:
-        """The same solve, in the form that suits `vmap`."""
-        return _forward(self.task(leaves), layouts_known, unbatched=False, short_rows=short_rows)
+    def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool, _: bool = False) -> Any:
+        """Solves one system, with loops that suit `vmap`."""
+        return _solve(self.task(leaves), layouts_known, unbatched=False)

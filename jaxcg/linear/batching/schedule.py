@@ -1,4 +1,4 @@
-"""Choosing how to run a batch of solves, once the devices are known."""
+"""Chooses how to run a batch of solves: on which devices, and how many lanes at a time."""
 
 import dataclasses
 import math
@@ -9,164 +9,148 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxcg._jax.jaxprs import inner_calls, needs_whole_mesh, operations, staged_functions, types_of
-from jaxcg._jax.primitives import Levels, Lowering, VmapLevel
+from jaxcg._jax.jaxprs import inner_calls, needs_whole_mesh, staged_functions
+from jaxcg._jax.primitives import Levels, Lowering, VmapLevel, result_types
 from jaxcg._jax.staging import Staged
-from jaxcg._xla.one_kernel import LONGEST_SUM, suits_one_kernel
+from jaxcg._xla.backend import LONGEST_SUM, LONGEST_UNROLLED
+from jaxcg._xla.lanes_last import longest_axis
+from jaxcg._xla.one_kernel import suits_one_kernel
 from jaxcg.linear.batching.plan import Plan, Task
 
-_GROUP_BYTES = 2**19  # Within a core's own cache, yet enough to hide each kernel's launch.
-_WORK_VECTORS = 4
-_LEAST_LANES = 8  # On each device, for a batch that is only presumed to be sharded.
-# For solves that run side by side, with the lanes last:
-_SHORT = 32  # Entries along an axis. A longer one fills the registers by itself.
-_TINY = 20  # Entries of a vector, with which even a slow lane needs few iterations.
-_REGISTER = 8  # Lanes.
-_NARROW = 32  # Lanes. The compiler unrolls a loop over fewer, and takes them one by one.
-_WIDE_BYTES = 2**16  # Of a group, unless it would then be narrower than that.
+_GROUP_BYTES = 2**19  # A group fits a core's own cache, yet hides the launch of each kernel.
+_LANES_LAST_BYTES = 2**16  # The same for a group that is one kernel, and so has only one launch.
+_WORK_VECTORS = 4  # The vectors that a solve keeps.
+_LEAST_LANES = 8  # The fewest on each device for which we presume that a batch is sharded.
+_LANE_MULTIPLE = 8  # With the lanes last, groups of a multiple of this fill whole registers.
+
+_Split = tuple[Any, tuple[Hashable, ...]]  # A mesh, and its axes that split the lanes.
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    layouts_known: bool
-    grouped: bool = False  # On one CPU device, where lanes may run in any order.
+    """Where a batch runs. The default is a plain `vmap`."""
+
+    layouts_known: bool  # The types show all sharding.
+    grouped: bool = False  # The lanes are on one CPU device, and may run in any order.
     portable: bool = False  # The program may be compiled elsewhere, by another XLA.
     mesh: Any = None
-    lane_axes: tuple[Hashable, ...] = ()  # Of `mesh`, over which the outermost level is split.
+    lane_axes: tuple[Hashable, ...] = ()  # The axes of `mesh` that split the outermost level.
 
 
 def for_arrays(leaves: Sequence[Any], plan: Plan, levels: Levels) -> Schedule:
-    """For an eager call."""
+    """The schedule of an eager call, whose arrays show their devices."""
     arrays = [x for x in leaves if isinstance(x, Array) and not isinstance(x, jax.core.Tracer)]
     devices: set[Any] = {device for x in arrays for device in x.sharding.device_set}
+    plain = Schedule(plan.layouts_known)
     if not _can_group(plan, levels) or any(device.platform != "cpu" for device in devices):
-        return Schedule(plan.layouts_known)
-    if len(devices) == 1 and not _names_a_split(map(jax.typeof, leaves)):
-        return Schedule(plan.layouts_known, grouped=True)
-    if not devices or not levels:
-        return Schedule(plan.layouts_known)
-    layouts = [x.sharding if isinstance(x, Array) else None for x in leaves]
-    layouts = [layout if isinstance(layout, NamedSharding) else None for layout in layouts]
-    return _where_lanes_are_split(leaves, layouts, plan, levels) or Schedule(plan.layouts_known)
+        return plain
+    if len(devices) == 1 and not _has_sharded_type(map(jax.typeof, leaves)):
+        return dataclasses.replace(plain, grouped=True)
+    layouts = [x.sharding if devices and isinstance(x, Array) else None for x in leaves]
+    split = _lane_sharding(layouts, levels)
+    return _on_each_device(plain, leaves, plan, levels, *split) if split else plain
 
 
 def for_program(lowering: Lowering, plan: Plan, levels: Levels, cpu: bool) -> Schedule:
-    """For a program that is being lowered."""
-    return dataclasses.replace(
-        _for_devices(lowering, plan, levels, cpu), portable=lowering.is_portable
-    )
-
-
-def _for_devices(lowering: Lowering, plan: Plan, levels: Levels, cpu: bool) -> Schedule:
-    plain, types = Schedule(lowering.layouts_known), lowering.types
+    """The schedule of a call in a program that is being lowered."""
+    plain, types = Schedule(lowering.layouts_known, portable=lowering.is_portable), lowering.types
     if not cpu or not _can_group(plan, levels):
         return plain
-    if lowering.is_local and not _names_a_split(types):
+    if lowering.is_local and not _has_sharded_type(types):
         return dataclasses.replace(plain, grouped=True)
-    if not levels:
-        return plain
     if plain.layouts_known:
-        return _where_lanes_are_split(types, [x.sharding for x in types], plan, levels) or plain
-    return _presuming_split_lanes(lowering, plan, levels) or plain
+        split = _lane_sharding([x.sharding for x in types], levels)
+    else:
+        split = _presumed_lane_sharding(lowering, plan, levels)
+    return _on_each_device(plain, types, plan, levels, *split) if split else plain
 
 
 def _can_group(plan: Plan, levels: Levels) -> bool:
-    """Lanes that talk to each other or to the host must run together, and once."""
-    return not plan.program.effects and not any(v.is_named for v in levels)
+    """False if the lanes talk to each other or to the host, and so must run together and once."""
+    _, effects = result_types(plan.program)
+    return not effects and not any(level.is_named for level in levels)
 
 
-def _names_a_split(types: Iterable[Any]) -> bool:
-    """Even over a mesh of one device, JAX holds such types to the rules of sharding."""
+def _has_sharded_type(types: Iterable[Any]) -> bool:
+    """Whether a type names a mesh axis. JAX then applies its sharding rules even on one device."""
     return any(any(x.sharding.spec) for x in types)
 
 
-def _where_lanes_are_split(
-    leaves: Sequence[Any], layouts: Sequence[Any], plan: Plan, levels: Levels
-) -> Schedule | None:
-    """If the layouts split the lanes, and nothing else."""
-    split = [(x, m) for x, m in zip(layouts, levels[0].mapped, strict=True) if x and any(x.spec)]
-    if not split or any(not mapped or any(x.spec[1:]) for x, mapped in split):
+def _lane_sharding(layouts: Sequence[Any], levels: Levels) -> _Split | None:
+    """The mesh and its axes over which the lanes are sharded, if nothing else is sharded."""
+    sharded = {i: x for i, x in enumerate(layouts) if isinstance(x, NamedSharding) and any(x.spec)}
+    if not levels or len({x.spec[0] for x in sharded.values()}) != 1:
         return None
-    if len({x.spec[0] for x, _ in split}) > 1:
+    if any(not levels[0].mapped[i] or any(x.spec[1:]) for i, x in sharded.items()):
         return None
-    mesh, axes = split[0][0].mesh.abstract_mesh, split[0][0].spec[0]
-    return _on_each_device(leaves, plan, levels, mesh, axes if isinstance(axes, tuple) else (axes,))
+    first = sharded[min(sharded)]
+    axes = first.spec[0]
+    return first.mesh.abstract_mesh, axes if isinstance(axes, tuple) else (axes,)
 
 
-def _presuming_split_lanes(lowering: Lowering, plan: Plan, levels: Levels) -> Schedule | None:
-    """The compiler shards later, but of many short vectors it can sensibly split only the batch."""
-    types, mesh, count = lowering.types, lowering.named_mesh, levels[0].size
-    if mesh is None or not isinstance(count, int):
+def _presumed_lane_sharding(lowering: Lowering, plan: Plan, levels: Levels) -> _Split | None:
+    """Guesses how the compiler will shard: for many short vectors, only the lanes make sense."""
+    mesh = lowering.named_mesh
+    if mesh is None or not levels or not isinstance(count := levels[0].size, int):
         return None
     axes = tuple(axis for axis, size in mesh.shape.items() if size > 1)
     if len(axes) != 1 or count % mesh.size or count < _LEAST_LANES * mesh.size:
         return None
-    entries = sum(math.prod(x.shape) for x in jax.tree.leaves(plan.task(types).b))
-    if not isinstance(entries, int) or entries > LONGEST_SUM * count:
-        return None
-    return _on_each_device(types, plan, levels, mesh, axes)
+    entries = sum(math.prod(x.shape) for x in jax.tree.leaves(plan.task(lowering.types).b))
+    return (mesh, axes) if isinstance(entries, int) and entries <= LONGEST_SUM * count else None
 
 
 def _on_each_device(
-    leaves: Sequence[Any], plan: Plan, levels: Levels, mesh: Any, axes: tuple[Any, ...]
-) -> Schedule | None:
-    level = levels[0]
-    if mesh.manual_axes or group_size(plan, leaves, level) == level.size:
-        return None
+    plain: Schedule, leaves: Sequence[Any], plan: Plan, levels: Levels, mesh: Any, axes: Any
+) -> Schedule:
+    """The schedule on which each device groups its own lanes, or `plain` if that cannot help."""
+    if mesh.manual_axes or group_size(plan, leaves, levels[0]) == levels[0].size:
+        return plain
     if any(map(_needs_all_devices, staged_functions(plan.task(leaves)))):
-        return None
-    return Schedule(layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
+        return plain
+    return dataclasses.replace(plain, layouts_known=True, grouped=True, mesh=mesh, lane_axes=axes)
 
 
 def _needs_all_devices(function: Staged) -> bool:
-    """Devices warn or raise together, which they cannot do if each has its own schedule."""
+    """Whether the function uses the mesh, or warns or raises, which devices must do together."""
     solves = (task for task in inner_calls(function) if isinstance(task, Task))
     policies = {task.forward.options.reporting.on_failure for task in solves}
     return needs_whole_mesh(function) or bool(policies & {"warn", "raise"})
 
 
 def is_small(plan: Plan, schedule: Schedule) -> bool:
-    """Whether each solve is to be one kernel. For a derivative, the plan has only an outline."""
-    if not schedule.grouped or schedule.portable:
-        return False
-    options = plan.task(plan.program.in_avals).forward.options
-    return not options.is_derivative and suits_one_kernel(plan.program)
+    """Whether a solve should be one kernel. A derivative's plan has only an outline to judge by."""
+    eligible = schedule.grouped and not schedule.portable and not plan.options.is_derivative
+    return eligible and suits_one_kernel(plan.program)
 
 
 def group_size(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int:
     """How many lanes run together under `vmap`."""
-    if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
+    if (lane_bytes := _lane_bytes(plan, leaves, level)) is None:
         return level.size
     entries = max(math.prod(x.shape) for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
-    return _evened(min(_GROUP_BYTES // own_bytes, LONGEST_SUM // max(entries, 1)), level.size)
+    return _balanced(min(_GROUP_BYTES // lane_bytes, LONGEST_SUM // max(entries, 1)), level.size)
 
 
-def width(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | None:
-    """How many small solves run side by side, or one if they run in turn. None for `vmap`."""
-    if (own_bytes := _lane_bytes(plan, leaves, level)) is None:
+def lanes_per_kernel(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | None:
+    """How many small solves run at once, with the lanes last. None if `vmap` is quicker."""
+    if (lane_bytes := _lane_bytes(plan, leaves, level)) is None:
         return None
-    row = max(x.shape[-1] if x.ndim else 1 for x in _right_side(plan))
-    if row > _SHORT or level.size < _NARROW or _NARROW * own_bytes > _GROUP_BYTES:
+    # A loop over fewer lanes is not vectorised, and one over a longer row is vectorised already.
+    fewest = short = LONGEST_UNROLLED
+    b = jax.tree.leaves(plan.task(leaves).b)
+    row = max(x.shape[-1] if x.ndim > 1 else 1 for x in b)
+    if row > short or level.size < fewest or fewest * lane_bytes > _GROUP_BYTES:
         return 1
-    lengths = (n for op in operations(plan.program) for x in types_of(op) for n in x.shape)
-    most = LONGEST_SUM // sum(x.size for x in _right_side(plan)) // _REGISTER * _REGISTER
-    if most < _NARROW or max(lengths, default=0) > _SHORT:
+    most = LONGEST_SUM * level.size // sum(x.size for x in b) // _LANE_MULTIPLE * _LANE_MULTIPLE
+    if most < fewest or longest_axis(plan.program) > short:
         return None
-    size = _evened(max(min(_WIDE_BYTES // own_bytes, most), _NARROW), level.size)
-    return min(max(-(-size // _REGISTER) * _REGISTER, _NARROW), level.size)
-
-
-def puts_off(plan: Plan) -> bool:
-    """Whether, side by side, the slow lanes cost more than a queue for them would."""
-    return sum(x.size for x in _right_side(plan)) > _TINY
-
-
-def _right_side(plan: Plan) -> list[Any]:
-    return jax.tree.leaves(plan.task(plan.program.in_avals).b)
+    size = _balanced(max(min(_LANES_LAST_BYTES // lane_bytes, most), fewest), level.size)
+    return min(max(size + -size % _LANE_MULTIPLE, fewest), level.size)
 
 
 def _lane_bytes(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | None:
-    """The memory that each lane works on, or None if the lanes are best left together."""
+    """The memory that one lane works on, or None if the batch is best run as a whole."""
     sizes = [math.prod(x.shape) * x.dtype.itemsize for x in leaves]
     if not all(isinstance(n, int) for n in sizes) or not level.size:
         return None  # Symbolic or empty.
@@ -174,16 +158,13 @@ def _lane_bytes(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int | No
     def part(mapped: bool) -> Task:
         return plan.task(n * (m == mapped) for n, m in zip(sizes, level.mapped, strict=True))
 
-    def total(*parts: Any) -> int:
-        return sum(jax.tree.leaves(parts))
-
     own, shared = part(True), part(False)
-    own_bytes = total(own.A, own.forward, [own.b] * _WORK_VECTORS) // level.size
-    # One matrix-matrix product beats many small ones.
-    return None if total(shared.A, shared.forward.M) > own_bytes else max(own_bytes, 1)
+    own_bytes = sum(jax.tree.leaves((own.A, own.forward, [own.b] * _WORK_VECTORS))) // level.size
+    # If the lanes share their matrices, one matrix-matrix product beats many small ones.
+    shared_bytes = sum(jax.tree.leaves((shared.A, shared.forward.M)))
+    return None if shared_bytes > own_bytes else max(own_bytes, 1)
 
 
-def _evened(size: int, count: int) -> int:
-    """At most `size`, and such that the last group is not mostly repeats."""
-    groups = -(-count // max(size, 1))
-    return -(-count // groups)
+def _balanced(size: int, count: int) -> int:
+    """Shrinks a group's `size` so that `count` lanes fill the same number of groups evenly."""
+    return math.ceil(count / math.ceil(count / max(size, 1)))

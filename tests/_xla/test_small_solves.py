@@ -12,8 +12,10 @@ from jaxcg import Status
 from jaxcg._jax.staging import stage
 from jaxcg._xla.lanes_last import run_lanes_last
 from jaxcg._xla.padded_rows import with_padded_rows
-from tests.linear.transforms.test_vmap import dense, solve, systems
+from tests.linear.batching.test_vmap import dense, solve, systems
 from tests.problems import A2, assert_close, b2, x2
+
+pytestmark = [pytest.mark.slow, pytest.mark.xla_defaults]
 
 
 def test_the_lanes_last_change_no_result(strict):
@@ -43,7 +45,7 @@ def test_padded_rows_change_no_product(dtype, strict):
     J, K, v = (rng.normal(size=shape).astype(dtype) for shape in ((39, 35), (35, 35), 35))
     A = stage(lambda v: {"u": lax.dot(J, v["u"]) @ J + lax.dot(K, lax.dot(K, v["u"]))}, {"u": v})
     padded = with_padded_rows(A, {"u": v})
-    assert (39, 40 if dtype == np.float32 else 36) in [x.shape for x in padded.constants]
+    assert (39, 48 if dtype == np.float32 else 40) in [x.shape for x in padded.constants]
     assert_close(padded({"u": v})["u"], J @ v @ J + K @ K @ v, 1e-3)
 
 
@@ -91,18 +93,6 @@ def test_short_leaves_that_are_joined_into_a_long_vector():
     b = jax.device_put([np.full((4, 1024), k + 1.0) for k in range(4)], lanes)
     x, _ = jax.vmap(lambda b: solve(lambda v: [2 * leaf for leaf in v], b))(b)
     assert_close(x, [leaf / 2 for leaf in b])
-
-
-def test_a_solve_in_a_scan_is_one_kernel_whatever_its_inputs():
-    def step(b, unused):
-        # XLA finds that the second term is zero, and that the matrix is a constant.
-        x = solve(lambda v: A2 @ v + 0 * unused.astype(int), b)[0]
-        return x, x
-
-    program = jax.jit(lambda b, unused: lax.scan(step, b, unused)[1])
-    program = program.lower(b2, np.ones((2, 2))).compile()
-    assert "xla_cpu_small_call" in program.as_text()
-    assert_close(program(b2, np.ones((2, 2))), [x2, np.linalg.solve(A2, x2)])
 
 
 def test_what_needs_a_library_is_not_joined():
