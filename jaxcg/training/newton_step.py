@@ -53,7 +53,7 @@ class StepInputs:
     M: Staged | None  # The user's own preconditioner.
     maxiter: Array
     progress_tol: Array
-    kept_residuals: int = static()  # How many CG reorthogonalises against.
+    kept_residuals: int = static()  # The number of residuals that CG reorthogonalises against.
     preconditioner: str | None = static()
     space: Space = static()
 

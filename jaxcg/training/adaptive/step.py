@@ -96,14 +96,10 @@ def take_adaptive_step(
     M = factors.inverse(model.samples.curvature, state.damping, blocks, space)
 
     def newton_branch(_: Any) -> tuple[Vector, AdaptiveState]:
-        # With the default tolerance, CG then stops at an iteration that gains less than the mean.
+        make_M = functools.partial(_deflate, M, space)
+        # With these values CG by default stops at an iteration that gains less than the mean.
         step, new, decrease = newton.newton_step(
-            inputs,
-            blocks,
-            direction,
-            functools.partial(_deflate, M, space),
-            window=2,
-            tol_factor=10,
+            inputs, blocks, direction, make_M, window=2, tol_factor=10
         )
         new = new._replace(direction=widen(new.direction))
         return blocks.unpack(step), state._replace(**new._asdict(), decrease=decrease)
@@ -131,7 +127,7 @@ def _count_repeats(state: AdaptiveState, loss: Array, model: Any) -> Array:
     return jnp.where(matches, jnp.minimum(state.repeats + counts, _REPEATS), 0)
 
 
-def _deflate(M: Product, space: Space, _: Product, v: Vector, Av: Vector) -> Product:
+def _deflate(M: Product, space: Space, _G: Product, v: Vector, Av: Vector) -> Product:
     """The preconditioner (I - Q A) M (I - A Q) + Q, with Q = v v^H / v.Av.
 
     It inverts A exactly along v, which keeps the previous step in the search space of CG.
