@@ -1,1 +1,1 @@
-"""Nonlinear CG, Newton-CG and Gauss-Newton, on one outer loop and one implicit rule."""
+"""Nonlinear CG, Newton-CG and Gauss-Newton, which share one outer loop and one derivative rule."""

@@ -12,11 +12,11 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._jax.jaxprs import MISSING_RULE, has_custom_vjp, may_lack_a_mode
 from jaxcg._jax.loops import cond_any_lane
@@ -31,91 +31,90 @@ from jaxcg._jax.primitives import (
 )
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core import tree
-from jaxcg.core.dtypes import cast, inexact_leaves, is_inexact
+from jaxcg.core.dtypes import cast, epsilon, inexact_leaves, is_inexact, scalar_dtype
+from jaxcg.core.info import MinimizeInfo
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import mean_over
 from jaxcg.core.space import Space
+from jaxcg.core.status import Status, is_status
+from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.rule import implicit_solve
-from jaxcg.linear.driver.solver import Solver
+from jaxcg.linear.cg import CgSolver
+from jaxcg.linear.driver.arguments import assumes_definite
+from jaxcg.linear.driver.solver import Options, Solver
+from jaxcg.linear.truncated_cg import model_step
 from jaxcg.minimize.bounds.box import ActiveSet, Box, Face
-from jaxcg.minimize.driver.collectives import Axes
+from jaxcg.minimize.driver.arguments import Settings
+from jaxcg.minimize.driver.collectives import Axes, least_over
 from jaxcg.minimize.driver.objective import Objective
-from jaxcg.minimize.driver.rescaling import equilibrate, in_units, is_singular_but_solvable
+from jaxcg.minimize.driver.rescaling import equilibrate, in_units
+from jaxcg.minimize.driver.subproblem import NoRadius
 from jaxcg.operators.missing_modes import in_both_modes
+from jaxcg.operators.probes import noise_like
+from jaxcg.operators.products import Product
 
 _Call = Callable[..., Any]  # Applies a function to an objective and a point.
+_MOST_TRIAL_STEPS = 300
 
 
 @record
-class HessianSolve:
-    """How derivatives solve with the Hessian. Nothing in it carries a derivative."""
+class _Data:
+    """What the rule needs besides the minimum. Only the first two fields have derivatives."""
 
-    solver: Solver
-    M_at: Staged | None
-    units: Vector  # If not None, a first guess at the scale of each variable.
-    spoiled: Array  # Derivatives are to be NaN.
-    active: ActiveSet | None
-    joined: Axes = static()
-
-    def __call__(self, objective: Objective, x: Vector, b: Vector) -> Vector:
-        """The inverse of the Hessian at x, times b, in the free variables."""
-        face = self.active.face if self.active else Face()
-        H, fixed = objective.hessian(x), jax.lax.stop_gradient(x)
-        # Unscaled, the solve would take the soft variables of H for its null space.
-        units = self._units(jax.lax.stop_gradient(H), face, fixed)
-
-        def scaled(v: Vector) -> Vector:
-            return face.restrict(tree.multiply(units, v))
-
-        A, M = stage(lambda v: scaled(H(scaled(v))), x), None
-        if self.M_at:
-            whole = in_units(self.M_at(fixed), jax.tree.map(jnp.reciprocal, units))
-            M = stage(lambda v: face.restrict(whole(face.restrict(v))), x)
-        solver = dataclasses.replace(self.solver, M=M)
-        # Transposed, the mean gives joined lanes one right-hand side.
-        return mean_over(self.joined, scaled(implicit_solve(A, scaled(b), solver, solver)[0]))
-
-    def _units(self, H: Staged, face: Face, x: Vector) -> Vector:
-        units = self.units
-        if units is None:
-            units = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x)
-        # With M, the least-squares answer is the same in any units.
-        options = self.solver.options.space, self.joined, self.M_at is None
-        return _equilibrated((H, face, units, x), *options)
-
-
-@jax.jit(static_argnums=(1, 2, 3))
-def _equilibrated(
-    operands: tuple[Staged, Face, Vector, Vector], space: Space, joined: Axes, keep_norm: bool
-) -> Vector:
-    """Among many minima, the derivative is that of least norm in the units of the steps.
-
-    With `keep_norm` those units stay for a singular H, if CG can solve in them.
-    """
-    H, face, plain, x = operands
-
-    def product(v: Vector) -> Vector:
-        return mean_over(joined, face.restrict(H(face.restrict(v))))
-
-    def unless_needless(even: Vector) -> Vector:
-        return tree.where(is_singular_but_solvable(product, plain, even, x, space), plain, even)
-
-    even = equilibrate(product, plain, x, space)
-    changed = space.max_abs(tree.subtract(even, plain)) > 0
-    return cond_any_lane(changed, unless_needless, even) if keep_norm else even
-
-
-class _Data(NamedTuple):
     objective: Objective
     box: Box | None
-    solve: HessianSolve
+    active: ActiveSet | None
+    solver: Solver
+    M_at: Staged | None
+    units: Vector  # A first guess at the scale of each variable.
+    invalid: Array  # The derivatives are to be NaN.
+    joined: Axes = static()
 
 
 def with_derivative(
-    objective: Objective, box: Box | None, solve: HessianSolve, x: Vector, value: Array, aux: Any
-) -> tuple[Vector, Array, Any]:
-    """x, value and aux, as functions of the bounds and of what the objective closes over."""
-    return attach_tangent((x, value, aux), _Data(objective, box, solve), _tangents)
+    x: Vector,
+    info: MinimizeInfo,
+    objective: Objective,
+    settings: Settings,
+    M_at: Staged | None,
+    units: Vector,
+    active: ActiveSet | None,
+) -> tuple[Vector, MinimizeInfo]:
+    """Makes x, the value and aux differentiable in the bounds and in the objective's data."""
+    problem, box, status = settings.problem, settings.limits.box, info.status
+    if "M" in settings.adjoint:
+        M_at = problem.preconditioner(settings.adjoint["M"], None, "adjoint['M']")
+    solver = _derivative_solver(settings)
+    if not checks.is_traced((objective, box)):
+        return x, info
+    stopped = is_status(status, Status.STOPPED)
+    invalid = is_status(status, Status.NONFINITE) | is_status(status, Status.INFEASIBLE)
+    if settings.reporting.on_failure == "nan":
+        invalid = ~(info.converged | stopped)
+    unfinished = stopped | is_status(status, Status.MAX_ITERATIONS)
+    solver = dataclasses.replace(least_over(problem.joined, solver), forward_failed=unfinished)
+    data = _Data(objective, box, active, solver, M_at, units, invalid, problem.joined)
+    x, value, aux = attach_tangent((x, info.value, info.aux), data, _tangents)
+    return x, dataclasses.replace(info, value=value, aux=aux)
+
+
+def _derivative_solver(settings: Settings) -> Solver:
+    """By default it aims near rounding level, since `gtol` implies no relative residual."""
+    adjoint, x, space = settings.adjoint, settings.problem.start, settings.problem.space
+    options = Options(
+        settings.reporting.for_derivatives(),
+        space,
+        tuple(leaf.dtype for leaf in jax.tree.leaves(x)),
+        is_derivative=True,
+        best_effort="rtol" not in adjoint,
+        limited="maxiter" in adjoint,
+        hermitian=True,
+        definite=assumes_definite(adjoint),
+    )
+    dtype, rtol = scalar_dtype(x), adjoint.get("rtol", epsilon(x) ** 0.75)
+    rtol, atol = (checks.as_tolerance(tol, "adjoint['rtol']", dtype) for tol in (rtol, 0))
+    limit = checks.as_limit(adjoint.get("maxiter"), "adjoint['maxiter']", 10 * space.size(x) + 100)
+    return CgSolver(None, None, rtol, atol, limit, options)
 
 
 def _tangents(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:
@@ -132,14 +131,14 @@ def _tangents(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[An
 
     def solve(minimum: Any, p: _Data, dg: Vector, dvalue: Array, dheld: Vector) -> Any:
         x, value, _ = minimum
-        factor = jnp.where(p.solve.spoiled, jnp.nan, 1.0)
-        dx = p.solve(p.objective, x, dg)
+        factor = jnp.where(p.invalid, jnp.nan, 1.0)
+        dx = _solve_with_hessian(p, x, dg)
         dx = tree.scale(-factor, dx if dheld is None else tree.subtract(dx, dheld))
         return dx, tree.scale(factor, cast(dvalue, value.dtype))
 
     # The value is stationary in the free variables, so its derivative needs no solve.
     bounds_move = any(i in dt for i in jax.tree.leaves(indices.box))
-    changes = derivative(functools.partial(_conditions, bounds_move), dt)
+    changes = derivative(functools.partial(_stationarity, bounds_move), dt)
     for i, lanes in enumerate(jax.tree.leaves(attached.in_each_lane(solve, leaves, *changes))):
         found[i] = attached.as_tangent(i, lanes)
 
@@ -150,14 +149,14 @@ def _tangents(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[An
     return found
 
 
-def _conditions(bounds_move: bool, call: _Call, minimum: Any, p: _Data) -> Any:
-    """The gradient and the value while the free variables stand still, and x if any of it moves."""
+def _stationarity(bounds_move: bool, call: _Call, minimum: Any, p: _Data) -> Any:
+    """The gradient and the value with the free variables fixed, and x if the bounds move it."""
     x = minimum[0]
-    if bounds_move and p.solve.active and p.box:
-        x = p.solve.active.follow(p.box, x)
-    # In reverse mode an infinite row of the gradient would spoil all, though nothing uses it.
-    inside = tree.add(x, p.solve.active.inset) if p.solve.active else x
-    # The value apart: taking the gradient uses up a custom rule, its part for t included.
+    if bounds_move and p.active and p.box:
+        x = p.active.follow(p.box, x)
+    # An infinite slope on a bound would turn all cotangents into NaN, although nothing uses it.
+    inside = tree.add(x, p.active.inset) if p.active else x
+    # The value needs its own call, since taking the gradient removes any custom rule for t.
     gradient = call(lambda objective, x: objective.gradient(x)[0], p.objective, inside)
     value = call(lambda objective, x: objective.function(x)[0], p.objective, x)
     return gradient, value, x if bounds_move else None
@@ -185,3 +184,67 @@ def _forward_mode(
         # A rule that is not linear leaves reverse mode only.
         call = in_both_modes if may_lack_a_mode(objective) else call
     return partial_jvp(functools.partial(function, call), leaves, change)
+
+
+def _solve_with_hessian(p: _Data, x: Vector, b: Vector) -> Vector:
+    """Solves H dx = b in the free variables, with the Hessian H at x."""
+    face, fixed = p.active.face if p.active else Face(), lax.stop_gradient(x)
+    curvature, units = p.objective.second_order(x).curvature, p.units
+    assert curvature is not None
+    H = curvature.product
+    if units is None:
+        units = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), fixed)
+    # Unscaled, the solve would mistake the variables of low curvature for a null space.
+    operands = lax.stop_gradient(H), face, units, fixed
+    units = _choose_units(operands, p.solver.options.space, p.joined, p.M_at is not None)
+
+    def scaled(v: Vector) -> Vector:
+        return face.restrict(tree.multiply(units, v))
+
+    A, M = stage(lambda v: scaled(H(scaled(v))), x), None
+    if p.M_at:
+        scaled_M = in_units(p.M_at(fixed), jax.tree.map(jnp.reciprocal, units))
+        M = stage(lambda v: face.restrict(scaled_M(face.restrict(v))), x)
+    solver = dataclasses.replace(p.solver, M=M)
+    # The transpose of this mean gives joined lanes one right-hand side.
+    return mean_over(p.joined, scaled(implicit_solve(A, scaled(b), solver, solver)[0]))
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _choose_units(operands: Any, space: Space, joined: Axes, preconditioned: bool) -> Vector:
+    """Units that equilibrate H, unless they would change which derivative is found.
+
+    A singular H has many solutions. The right one has the least norm in the `given` units, in
+    which the minimiser took its steps. So those are kept if CG can solve in them. A preconditioner
+    sets the norm itself, and the answer is then the same in any units.
+    """
+    hessian, face, given, x = operands
+
+    def H(v: Vector) -> Vector:
+        return mean_over(joined, face.restrict(hessian(face.restrict(v))))
+
+    def unless_singular(even: Vector) -> Vector:
+        return tree.where(_is_singular_but_solvable(H, given, even, x, space), given, even)
+
+    even = equilibrate(H, given, x, space)
+    changed = space.max_abs(tree.subtract(even, given)) > 0
+    return even if preconditioned else cond_any_lane(changed, unless_singular, even)
+
+
+def _is_singular_but_solvable(
+    H: Product, given: Vector, even: Vector, x: Vector, space: Space
+) -> Array:
+    """Whether CG, in the `given` units, solves H y = H z for a random z with a y other than z.
+
+    The residual and the error are judged in the `even` units, which hide no row.
+    """
+    rtol, noise = epsilon(x) ** 0.75, noise_like(x, space.axes, 0)
+    b = H(tree.multiply(even, noise))
+    A, limit = in_units(H, given), jnp.int32(_MOST_TRIAL_STEPS)
+    found = model_step(A, tree.multiply(given, b), None, space, rtol, limit, NoRadius())
+    y = tree.multiply(given, found.x)
+    size, residual = (space.norm(tree.multiply(even, v)) for v in (b, tree.subtract(b, H(y))))
+    # A variable that H ignores, or that a bound holds, is no sign that the others are redundant.
+    error = tree.subtract(tree.multiply(jax.tree.map(jnp.reciprocal, even), y), noise)
+    error = jax.tree.map(lambda error, b: jnp.where(b == 0, 0, error), error, b)
+    return (residual <= 30 * rtol * size) & (space.max_abs(error) > 0.05)

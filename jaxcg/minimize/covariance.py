@@ -1,4 +1,7 @@
-"""`jaxcg.covariance`."""
+"""The covariance of a least-squares fit, s^2 (J^T J)^-1.
+
+It comes from the singular value decomposition of J, since forming J^T J would lose half the digits.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +17,7 @@ from jaxcg.core import scaling
 from jaxcg.core.dtypes import cast, cast_like, is_complex, scalar_dtype, widen
 from jaxcg.core.records import Vector
 from jaxcg.frontend import checks
-from jaxcg.minimize.driver.arguments import check_args
+from jaxcg.minimize.driver.objective import check_args
 from jaxcg.operators import curvature
 
 _MOST_PARAMETERS = 8192
@@ -91,18 +94,18 @@ def _covariance(J: Array, r: Array, absolute_sigma: bool) -> Array:
     (m, n), finite = J.shape, jnp.isfinite(J).all() & jnp.isfinite(r).all()
     J, r = jnp.where(finite, J, 0), jnp.where(finite, r, 0)
     # With columns of equal size, the units of a parameter cannot decide the rank.
-    units = 1 / _size(J)
+    units = 1 / _column_scales(J)
     inverse, undetermined = _inverse_of_gram(J * units[None])
     variance = jnp.ones((), J.dtype)
     if not absolute_sigma:
-        variance = jnp.sum(jnp.square(r / _size(r))) / max(m - n, 1)
-        units *= _size(r)
+        variance = jnp.sum(jnp.square(r / _column_scales(r))) / max(m - n, 1)
+        units *= _column_scales(r)
     found = units[:, None] * (variance * inverse) * units[None]
     unknown = (undetermined[:, None] + undetermined[None] > 0) | (m <= n and not absolute_sigma)
     return jnp.where(unknown, jnp.inf, found) * jnp.where(finite, 1, jnp.nan)
 
 
-def _size(columns: Array) -> Array:
+def _column_scales(columns: Array) -> Array:
     """A power of two near the largest entry of each column, or one for a column of zeros."""
     largest = jnp.max(jnp.abs(jax.lax.stop_gradient(columns)), axis=0, initial=0)
     return scaling.power_of_two(scaling.exponent(jnp.where(largest > 0, largest, 1)), largest.dtype)
@@ -119,9 +122,9 @@ def _inverse_of_gram(J: Array) -> tuple[Array, Array]:
     rounding = eps * (4 + m**0.5 / 2) * jnp.max(singular, initial=1)
     kept = (singular > rounding)[:, None]
     root = jnp.where(kept, Vt / jnp.where(kept, singular[:, None], 1), 0) / lengths[None]
-    # Rounding turns the null space towards the nearest singular vectors.
-    spill = jnp.minimum(rounding * jnp.linalg.norm(root, axis=0) * lengths, 0.1 / max(n, 1) ** 0.5)
-    undetermined = jnp.linalg.norm(jnp.where(kept, 0, Vt), axis=0) > spill
+    # Rounding mixes the nearest singular vectors into the null space, by up to this much.
+    mixing = jnp.minimum(rounding * jnp.linalg.norm(root, axis=0) * lengths, 0.1 / max(n, 1) ** 0.5)
+    undetermined = jnp.linalg.norm(jnp.where(kept, 0, Vt), axis=0) > mixing
     return _times(root.T, root), cast(undetermined, J.dtype)
 
 

@@ -1,4 +1,10 @@
-"""Directions preconditioned by the last few steps: BFGS updates of M, or of a diagonal."""
+"""Limited-memory BFGS directions, for `nonlinear_cg(memory=...)` and for `newton_cg`.
+
+The direction is -H g. H is an initial matrix, updated by BFGS with the last few pairs of a step s
+and the change y of the gradient over it. The initial matrix is a multiple of M, or of a diagonal
+that is learnt from the same pairs. H is applied by the two-loop recursion of Nocedal, "Updating
+quasi-Newton matrices with limited storage", 1980.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,42 +24,37 @@ from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
 
 
 class _Pair(NamedTuple):
-    s: Vector  # A step.
-    y: Vector  # The change of the gradient over it.
+    s: Vector
+    y: Vector
     s_y: Array
 
 
-class _Base(NamedTuple):
-    """The matrix that the pairs update: M or the diagonal, times scale / 2**exponent."""
+class _Initial(NamedTuple):
+    """The initial matrix: M or the diagonal, times scale / 2**exponent."""
 
-    diagonal: Vector  # Stands in for M where there is none.
+    diagonal: Vector  # Learnt only if there is no M.
     scale: Array
     exponent: Array
 
 
 class _Memory(NamedTuple):
-    pairs: _Pair  # Stacked, in a ring.
-    stored: Array  # Since the last restart.
-    base: _Base
+    pairs: _Pair  # Stacked in a ring buffer.
+    stored: Array  # The number of pairs since the last restart.
+    initial: _Initial
 
 
 @record
 class LimitedMemory(DirectionRule):
-    """The update makes -H g conjugate to the last step already, so beta is zero."""
-
     restart_every: ArrayLike
-    size: int = static()
-    diagonal: bool = static(default=True)  # Learn one, where there is no M.
+    size: int = static()  # The number of pairs to keep.
+    diagonal: bool = static(default=True)  # Learn a diagonal if there is no M.
 
-    def first_state(self, x: Vector, preconditioned: bool) -> _Memory:
+    def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
         one = jnp.ones((), scalar_dtype(x))
         learns = self.diagonal and not preconditioned
         ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), x) if learns else None
-        return _Memory(
-            pairs=stacks.stack_like(_Pair(s=x, y=x, s_y=one), self.size),
-            stored=jnp.int32(0),
-            base=_Base(diagonal=ones, scale=one, exponent=jnp.int32(0)),
-        )
+        pairs = stacks.stack_like(_Pair(s=x, y=x, s_y=one), self.size)
+        return Direction.zero(x, _Memory(pairs, jnp.int32(0), _Initial(ones, one, jnp.int32(0))))
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         step = step._replace(restart=step.restart | (last.state.stored + 1 >= self.restart_every))
@@ -61,11 +62,11 @@ class LimitedMemory(DirectionRule):
         return self.direction(memory, last._replace(state=memory), step)
 
     def direction(self, memory: _Memory, last: Direction, step: Step) -> Direction:
-        """-H g. The state is that of `last`."""
+        """The direction -H g, which keeps the state and the count of products of `last`."""
         g = step.face.restrict(step.new.gradient)
         d = tree.scale(-1, self._two_loops(memory, g, step))
         slope, empty = step.space.inner(g, d), memory.stored == 0
-        direction = Direction(
+        direction = last._replace(
             d=d,
             slope=slope,
             first_alpha=jnp.where(empty, step.guess_alpha(d, slope), 1),
@@ -75,34 +76,36 @@ class LimitedMemory(DirectionRule):
                 (empty & ~jnp.isfinite(slope), Status.NONFINITE),
                 (empty & (slope >= 0), Status.BAD_PRECONDITIONER),
             ),
-            products=last.products,
-            state=last.state,
         )
         return inward(direction, step)
 
     def remember(self, memory: _Memory, step: Step) -> _Memory:
+        """Adds the pair of this step if its curvature is positive. A restart drops all pairs."""
         space, new, old = step.space, step.new, step.old
         s, y = tree.subtract(new.x, old.x), tree.subtract(new.gradient, old.gradient)
         exponent = scaling.exponent(jnp.maximum(new.grad_norm, old.grad_norm))
-        in_range, diagonal = scaling.shift(_felt(y, s, step), -exponent), memory.base.diagonal
+        scaled_y, diagonal = (
+            scaling.shift(_without_held(y, s, step), -exponent),
+            memory.initial.diagonal,
+        )
         if diagonal is not None:
-            diagonal = _updated(diagonal, space.measure(s).scaled, in_range, space)
+            diagonal = _updated_diagonal(diagonal, space.measure(s).scaled, scaled_y, space)
             diagonal = tree.where(step.restart, jax.tree.map(jnp.ones_like, diagonal), diagonal)
-        s_y, y_y = space.inners((s, in_range), (in_range, _precondition(diagonal, in_range, step)))
+        s_y, y_y = space.inners((s, scaled_y), (scaled_y, _precondition(diagonal, scaled_y, step)))
         pair, scale = _Pair(s=s, y=y, s_y=scaling.shift(s_y, exponent)), s_y / y_y
         usable = ~step.restart & (pair.s_y > 0) & (scale > 0) & jnp.isfinite(scale)
         stored = jnp.where(step.restart, 0, memory.stored + cast(usable, jnp.int32))
         scale = jnp.where(usable, scale, 1 / jnp.where(y_y > 0, y_y, 1))
-        base = _Base(diagonal=diagonal, scale=scale, exponent=exponent)
+        initial = _Initial(diagonal=diagonal, scale=scale, exponent=exponent)
         return _Memory(
             pairs=stacks.set_row(memory.pairs, memory.stored % self.size, pair, usable),
             stored=stored,
-            base=tree.where((stored > 0) & ~usable, memory.base, base),
+            initial=tree.where((stored > 0) & ~usable, memory.initial, initial),
         )
 
     def _two_loops(self, memory: _Memory, g: Vector, step: Step) -> Vector:
-        """H g by Nocedal's two loops, one pair at a time."""
-        space, base, held = step.space, memory.base, jnp.minimum(memory.stored, self.size)
+        """H g, by one loop from the newest pair to the oldest and one loop back."""
+        space, initial, count = step.space, memory.initial, jnp.minimum(memory.stored, self.size)
 
         def pair(age: Array) -> _Pair:
             s, y, s_y = stacks.row(memory.pairs, (memory.stored - 1 - age) % self.size)
@@ -129,16 +132,17 @@ class LimitedMemory(DirectionRule):
 
         zeros = jnp.zeros_like(memory.pairs.s_y)
         start = jnp.int32(0), g, zeros, zeros if step.box else None
-        _, q, weights, curvatures = while_loop(lambda carry: carry[0] < held, backward, start)
+        _, q, weights, curvatures = while_loop(lambda carry: carry[0] < count, backward, start)
         z = tree.scale(
-            base.scale, _precondition(base.diagonal, scaling.shift(q, -base.exponent), step)
+            initial.scale,
+            _precondition(initial.diagonal, scaling.shift(q, -initial.exponent), step),
         )
         z = step.face.restrict(z)
-        return while_loop(lambda carry: carry[0] >= 0, forward, (held - 1, z))[1]
+        return while_loop(lambda carry: carry[0] >= 0, forward, (count - 1, z))[1]
 
 
-def _felt(y: Vector, s: Vector, step: Step) -> Vector:
-    """A variable that stayed on its bound has no part in the curvature along s."""
+def _without_held(y: Vector, s: Vector, step: Step) -> Vector:
+    """Zeroes y where a variable stayed on its bound, and so has no part in the curvature."""
     if step.box is None:
         return y
     return jax.tree.map(lambda y, s, free: jnp.where(free | (s != 0), y, 0), y, s, step.face.free)
@@ -150,8 +154,12 @@ def _precondition(diagonal: Vector, v: Vector, step: Step) -> Vector:
     return v if diagonal is None else tree.multiply(diagonal, v)
 
 
-def _updated(diagonal: Vector, s: Vector, y: Vector, space: Space) -> Vector:
-    """The diagonal of the BFGS update of its inverse, after Gilbert and Lemaréchal."""
+def _updated_diagonal(diagonal: Vector, s: Vector, y: Vector, space: Space) -> Vector:
+    """Applies BFGS to the inverse B of the diagonal matrix, and keeps the diagonal of the result.
+
+    See Gilbert and Lemaréchal, "Some numerical experiments with variable-storage quasi-Newton
+    algorithms", 1989.
+    """
     Bs = tree.multiply(jax.tree.map(jnp.reciprocal, diagonal), s)
     s_y, y_y, s_s = space.inners((s, y), (y, tree.multiply(diagonal, y)), (s, Bs))
 

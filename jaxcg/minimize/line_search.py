@@ -1,27 +1,44 @@
-"""What is known of the objective along a line, and how a new sample adds to it.
+"""Line searches, to which the outer loop feeds one trial point at a time.
 
-Where a curve through two samples has its minimum. NaN or out of range if it has none.
+Each brackets a minimiser along the line, and narrows the bracket by interpolation (Nocedal and
+Wright, "Numerical Optimization", 2006, chapter 3). They differ in which step they accept. Only
+ratios of values and slopes appear, so nothing depends on the scale of the objective.
 
-Only ratios of values and slopes appear, so nothing depends on their scale.
-
-The line searches. Each says which steps it accepts, and which to try next.
-
-All judge a change in value by `Line.change`, so they go on by slopes alone when values
-no longer differ. For the Wolfe conditions that gives the approximate ones.
+Near a minimum, values differ only by rounding. `Line.change` then integrates the slopes instead,
+which turns the Wolfe conditions into the approximate ones of Hager and Zhang, "A new conjugate
+gradient method with guaranteed descent and an efficient line search", 2005.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
-from jaxcg.minimize.driver.method import Bend, Direction, SearchState, Trial
 
 _MOST_TRIALS = 60
 _MOST_REPEATS = 3
+_GOLDEN = (3 - 5**0.5) / 2
+
+
+class Breakpoint(NamedTuple):
+    """Where the path of a search first meets a bound."""
+
+    alpha: Array
+    slope_beyond: Array  # The slope of the path from the trial point on.
+
+
+class Trial(NamedTuple):
+    """What a search is told about the trial point x + alpha d."""
+
+    change: Array  # Of the value. NaN if anything at that point is not finite.
+    slope: Array
+    converged: Array  # The gradient meets `gtol`.
+    rounding: Array  # The least error to expect in the value.
+    max_noise: Array  # The largest error in the value that may be blamed on rounding.
+    breakpoint: Breakpoint | None = None
 
 
 class Sample(NamedTuple):
@@ -46,9 +63,9 @@ class Line(NamedTuple):
     slope: Array  # At alpha = 0.
     slope_tolerance: Array  # The `slope_ratio` that is good enough for the method.
     noise: Array  # The rounding error to expect in a value.
-    low: Sample  # The furthest point known to descend.
-    high: Sample  # Its alpha is infinite until there is such a point.
-    former: Sample  # The end that the last sample replaced.
+    low: Sample  # The furthest point of sufficient decrease and negative slope.
+    high: Sample  # Its alpha is infinite until a minimiser is bracketed.
+    former: Sample  # The end of the bracket that the last sample replaced.
     last: Sample
     trials: Array
     repeats: Array  # Samples that could not be told from an end of the bracket.
@@ -58,17 +75,8 @@ class Line(NamedTuple):
         zero = jnp.zeros_like(slope)
         origin = Sample(alpha=zero, change=zero, slope=slope)
         beyond = Sample(alpha=zero + jnp.inf, change=zero, slope=zero)
-        return cls(
-            slope=slope,
-            slope_tolerance=slope_tolerance,
-            noise=noise,
-            low=origin,
-            high=beyond,
-            former=beyond,
-            last=origin,
-            trials=jnp.int32(0),
-            repeats=jnp.int32(0),
-        )
+        none = jnp.int32(0)
+        return cls(slope, slope_tolerance, noise, origin, beyond, beyond, origin, none, none)
 
     @property
     def origin(self) -> Sample:
@@ -80,7 +88,7 @@ class Line(NamedTuple):
         return jnp.isfinite(self.high.alpha)
 
     @property
-    def turns(self) -> Array:
+    def brackets_minimum(self) -> Array:
         """Whether the slope changes sign within the bracket."""
         return self.bracketed & (self.high.slope > 0) & ~jnp.isnan(self.high.change)
 
@@ -94,30 +102,32 @@ class Line(NamedTuple):
         return self.last.slope / self.slope
 
     @property
-    def is_clear(self) -> Array:
+    def is_above_noise(self) -> Array:
         """Whether the last sample's fall in value stands out from any noise."""
         return -self.last.change > jnp.minimum(self.noise, 4 * misfit(self.origin, self.last))
 
     def change(self, a: Sample, b: Sample) -> Array:
-        """From a to b. Where values and slopes agree to rounding, the slopes say more."""
+        """The change from a to b, by the slopes if those agree with the values to rounding."""
         seen = b.change - a.change
         return jnp.where((seen == 0) | (misfit(a, b) <= self.noise), trapezoid(a, b), seen)
 
     def decreases(self, sample: Sample, c1: float) -> Array:
         """Armijo's condition: the value fell by the share c1 of what the first slope promised."""
         promised = sample.alpha * self.slope
-        return (self.change(self.origin, sample) <= c1 * promised) & ~_alike(sample, self.origin)
+        return (self.change(self.origin, sample) <= c1 * promised) & ~_same_sample(
+            sample, self.origin
+        )
 
     def gain_ratio(self, decrease: Array) -> Array:
-        """The value's fall over that of a quadratic model, which is `decrease` at alpha = 1."""
+        """The actual decrease over that of a quadratic model, which is `decrease` at alpha = 1."""
         alpha = self.last.alpha
         predicted = alpha * (self.slope - alpha * (decrease + self.slope))
         return self.change(self.origin, self.last) / predicted
 
     def add(self, sample: Sample, c1: float, max_noise: Array) -> "Line":
-        """Narrows the bracket. `max_noise` is the most that may be put down to rounding."""
-        # Terms that cancel leave more noise than the value shows. It gives itself away by a
-        # jump far beyond what the slopes allow, or by a misfit where the slope is constant.
+        """Narrows the bracket by a sample, and raises the estimate of the noise if need be."""
+        # Terms that cancel leave more noise than the size of the value suggests. It shows as a
+        # jump far beyond what the slopes allow, or as a misfit where the slope is constant.
         gap = misfit(self.origin, sample)
         allowed = sample.alpha * jnp.maximum(-self.slope, jnp.abs(sample.slope))
         straight = jnp.abs(sample.slope / self.slope - 1) < 0.25
@@ -131,34 +141,34 @@ class Line(NamedTuple):
 
         # Noise may also explain the sample that closed the bracket.
         high = line.high._replace(alpha=jnp.where(descends(line.high), jnp.inf, line.high.alpha))
-        onward = descends(sample)
-        repeated = line.bracketed & (_alike(sample, line.low) | _alike(sample, high))
+        is_lower = descends(sample)
+        repeated = line.bracketed & (_same_sample(sample, line.low) | _same_sample(sample, high))
         return line._replace(
-            low=tree.where(onward, sample, line.low),
-            high=tree.where(onward, high, sample),
-            former=tree.where(onward, line.low, high),
+            low=tree.where(is_lower, sample, line.low),
+            high=tree.where(is_lower, high, sample),
+            former=tree.where(is_lower, line.low, high),
             last=sample,
             trials=line.trials + 1,
             repeats=line.repeats + cast(repeated, jnp.int32),
         )
 
 
-def _alike(a: Sample, b: Sample) -> Array:
+def _same_sample(a: Sample, b: Sample) -> Array:
     return (a.change == b.change) & (a.slope == b.slope)
 
 
 def secant(a: Sample, b: Sample) -> Array:
-    """Of the parabola with both slopes."""
+    """The minimiser of the parabola with both slopes. NaN or out of range if there is none."""
     return _at(a, b, a.slope / (a.slope - b.slope))
 
 
 def quadratic(a: Sample, b: Sample) -> Array:
-    """Of the parabola with both values and the slope at a."""
+    """The minimiser of the parabola with both values and the slope at a."""
     return _at(a, b, 0.5 / (1 - _mean_slope(a, b) / a.slope))
 
 
 def cubic(a: Sample, b: Sample) -> Array:
-    """Of the cubic with both values and both slopes. The slope at a is negative."""
+    """The minimiser of the cubic with both values and both slopes. The slope at a is negative."""
     mean, end = _mean_slope(a, b) / -a.slope, b.slope / -a.slope
     # Over [0, 1] its slope is -1 + 2 p u + q u^2.
     p, q = 3 * mean + 2 - end, 3 * (end - 1 - 2 * mean)
@@ -166,17 +176,17 @@ def cubic(a: Sample, b: Sample) -> Array:
     return _at(a, b, jnp.where(p > 0, 1 / (p + root), (root - p) / q))
 
 
-def best_fit(line: Line, a: Sample, b: Sample) -> Array:
-    """By the secant where the values add nothing, by a power for a wall, or else the cubic."""
+def interpolate(line: Line, a: Sample, b: Sample) -> Array:
+    """The minimiser of a parabola, a power law or a cubic, whichever suits the two samples."""
     rise = b.change - a.change
-    # Generous, since on a parabola any error in the values would spoil conjugacy.
+    # The slack is generous, since on a parabola any error in the values would spoil conjugacy.
     slack = epsilon(rise) ** -0.25 * line.noise + 1e-4 * jnp.abs(rise)
     parabolic = misfit(a, b) <= slack
-    # A cubic cannot follow a wall, and would come down from one in thirds.
+    # Where the value rises faster than a cubic can, that would shorten the step only by thirds.
     power = (b.slope - a.slope) / (_mean_slope(a, b) - a.slope)
-    wall = _at(a, b, (a.slope / (a.slope - b.slope)) ** (1 / (power - 1)))
+    by_power = _at(a, b, (a.slope / (a.slope - b.slope)) ** (1 / (power - 1)))
     steep = (power > 3) & (b.slope > -a.slope) & (rise > 0)
-    return jnp.where(parabolic, secant(a, b), jnp.where(steep, wall, cubic(a, b)))
+    return jnp.where(parabolic, secant(a, b), jnp.where(steep, by_power, cubic(a, b)))
 
 
 def _mean_slope(a: Sample, b: Sample) -> Array:
@@ -187,14 +197,17 @@ def _at(a: Sample, b: Sample, fraction: Array) -> Array:
     return a.alpha + fraction * (b.alpha - a.alpha)
 
 
-_GOLDEN = (3 - 5**0.5) / 2
+class SearchState(NamedTuple):
+    alpha: Array  # The step length to try next.
+    forced: Array  # Accept it whatever it gives: it is the start, or the best of a failed search.
+    line: Line
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """What they share: they bracket a minimiser, and close in on it by interpolation."""
+    """The base of all line searches."""
 
-    exact_on_parabolas: bool = True
+    exact_on_parabolas: bool = True  # Spend one more trial to reach the minimum of a parabola.
     c1 = 1e-4  # The share of the promised decrease that a step must achieve.
 
     def first_state(self, alpha: Array) -> SearchState:
@@ -202,53 +215,56 @@ class Search:
         return SearchState(alpha=alpha, forced=jnp.bool_(True), line=Line.open(zero, zero, zero))
 
     def update(self, state: SearchState, trial: Trial) -> tuple[SearchState, Array]:
+        """The state for the next trial, and whether the search ends at this one instead."""
         sample = Sample(alpha=state.alpha, change=trial.change, slope=trial.slope)
         line = state.line.add(sample, self.c1, trial.max_noise)
-        passed = self.allows(line) & (self.is_good_enough(line) | trial.converged)
+        passed = self.meets_conditions(line) & (self.is_good_enough(line) | trial.converged)
         # A search that fails falls back on its furthest point of descent.
         alpha = jnp.where(line.exhausted, line.low.alpha, self.next_alpha(line))
-        if trial.bend is not None:
-            alpha = _not_short_of(trial.bend, line, alpha)
-            passed |= line.decreases(sample, self.c1) & _ends_bent(trial.bend, line)
+        if (first := trial.breakpoint) is not None:
+            # Backtracking tries the breakpoint, or a variable could near its bound for ever.
+            skips = (alpha < first.alpha) & (first.alpha < line.high.alpha) & ~line.exhausted
+            alpha = jnp.where(skips & ~jnp.isnan(line.high.change), first.alpha, alpha)
+            # The slope jumps at a breakpoint, and so may never be small.
+            level = first.slope_beyond / line.slope <= line.slope_tolerance
+            beyond = (sample.alpha > first.alpha) & level & (sample.slope < 0)
+            passed |= line.decreases(sample, self.c1) & (beyond | (sample.alpha == first.alpha))
         return SearchState(alpha=alpha, forced=line.exhausted, line=line), state.forced | passed
 
-    def begin(
-        self, direction: Direction, last: SearchState, trial: Trial, failed: Array
-    ) -> SearchState:
-        # Noise may be why a search failed. It fades as soon as values agree with slopes again.
-        noise = jnp.where(last.line.is_clear, last.line.noise / 16, last.line.noise)
+    def begin(self, direction: Any, last: Line, trial: Trial, failed: Array) -> SearchState:
+        """Starts a search along a `Direction` from `trial`, at which the `last` search ended."""
+        # Noise may be why a search failed. The estimate falls once values agree with slopes again.
+        noise = jnp.where(last.is_above_noise, last.noise / 16, last.noise)
         noise = jnp.minimum(jnp.where(failed, trial.max_noise, noise), trial.max_noise)
         noise = jnp.maximum(noise, trial.rounding)
         line = Line.open(direction.slope, direction.slope_tolerance, noise)
         return SearchState(alpha=direction.first_alpha, forced=jnp.bool_(False), line=line)
 
-    def brackets_minimum(self, state: SearchState) -> Array:
-        return state.line.turns
-
-    def allows(self, line: Line) -> Array:
-        """Whether the last sample meets the conditions that this search states."""
+    def meets_conditions(self, line: Line) -> Array:
+        """Whether the last sample is acceptable."""
         return line.decreases(line.last, self.c1)
 
     def is_good_enough(self, line: Line) -> Array:
-        """Whether an allowed sample is not worth improving."""
+        """Whether an acceptable sample is not worth improving."""
         # Conjugacy pays most on a parabola, where one more sample is also exact.
         parabola = misfit(line.origin, line.last) <= 1e-4 * jnp.abs(line.last.change) + line.noise
-        if not self.exact_on_parabolas:
-            parabola = jnp.zeros_like(parabola)
+        parabola &= self.exact_on_parabolas
         wanted = jnp.where(parabola, jnp.where(line.trials == 1, 1e-2, 1e-3), line.slope_tolerance)
         return (jnp.abs(line.slope_ratio) <= wanted) | (line.trials >= 4)
 
     def next_alpha(self, line: Line) -> Array:
-        return jnp.where(line.bracketed, _inside(line, self.narrow(line)), self.extend(line))
+        return jnp.where(line.bracketed, _safeguarded(line, self.narrow(line)), self.extend(line))
 
     def narrow(self, line: Line) -> Array:
-        return best_fit(line, line.low, line.high)
+        """The next step length once there is a bracket."""
+        return interpolate(line, line.low, line.high)
 
     def extend(self, line: Line) -> Array:
-        guess = best_fit(line, line.former, line.low)
+        """The next step length while there is no bracket."""
+        guess = interpolate(line, line.former, line.low)
         guess = jnp.where(guess > line.low.alpha, guess, secant(line.former, line.low))
-        blind = line.low.alpha * 5 * _escalation(line)
-        return jnp.where(guess > line.low.alpha, jnp.minimum(guess, 1e5 * blind), blind)
+        fallback = _longer(line)
+        return jnp.where(guess > line.low.alpha, jnp.minimum(guess, 1e5 * fallback), fallback)
 
 
 class HagerZhang(Search):
@@ -256,15 +272,15 @@ class HagerZhang(Search):
 
     c1 = 0.1
 
-    def allows(self, line: Line) -> Array:
-        return super().allows(line) & (line.slope_ratio <= 0.9)
+    def meets_conditions(self, line: Line) -> Array:
+        return super().meets_conditions(line) & (line.slope_ratio <= 0.9)
 
 
 class StrongWolfe(Search):
     """Sufficient decrease, and a slope of at most `Line.slope_tolerance` of the first in size."""
 
-    def allows(self, line: Line) -> Array:
-        return super().allows(line) & (jnp.abs(line.slope_ratio) <= line.slope_tolerance)
+    def meets_conditions(self, line: Line) -> Array:
+        return super().meets_conditions(line) & (jnp.abs(line.slope_ratio) <= line.slope_tolerance)
 
 
 class Armijo(Search):
@@ -298,12 +314,15 @@ class GoldenSection(Search):
         gaining = (line.trials == 1) | (jnp.abs(last.slope) < jnp.abs(line.former.slope) / 2)
         gaining |= jnp.isinf(line.former.alpha)
         usable = gaining & (parabola > low.alpha) & (parabola < high.alpha)
-        section = _inside(line, low.alpha + _GOLDEN * (high.alpha - low.alpha))
+        section = _safeguarded(line, low.alpha + _GOLDEN * (high.alpha - low.alpha))
         return jnp.where(line.bracketed, jnp.where(usable, parabola, section), self.extend(line))
 
 
 class Backtracking(Search):
-    """Shortens a step that a trust region rejects (Nocedal and Yuan), to spare a second solve."""
+    """Shortens a step that a trust region would reject, which saves a second inner solve.
+
+    See Nocedal and Yuan, "Combining trust region and line search techniques", 1998.
+    """
 
     def is_good_enough(self, line: Line) -> Array:
         return jnp.bool_(True)
@@ -311,6 +330,10 @@ class Backtracking(Search):
     def narrow(self, line: Line) -> Array:
         low, width = line.low.alpha, line.high.alpha - line.low.alpha
         return jnp.clip(super().narrow(line), low + width / 10, low + width / 2)
+
+    def extend(self, line: Line) -> Array:
+        # Any decrease ends this search, so the step changed nothing and gives nothing to fit.
+        return _longer(line)
 
 
 SEARCHES = {
@@ -321,37 +344,28 @@ SEARCHES = {
 }
 
 
-def _ends_bent(bend: Bend, line: Line) -> Array:
-    """At a bend the slope jumps, so that it may never be small."""
-    level = bend.slope_beyond / line.slope <= line.slope_tolerance
-    beyond = (line.last.alpha > bend.alpha) & level & (line.last.slope < 0)
-    return beyond | (line.last.alpha == bend.alpha)
-
-
-def _not_short_of(bend: Bend, line: Line, alpha: Array) -> Array:
-    """A retreat tries the first bend, or a variable could near its bound and never reach it."""
-    passes = (alpha < bend.alpha) & (bend.alpha < line.high.alpha)
-    return jnp.where(passes & ~line.exhausted & ~jnp.isnan(line.high.change), bend.alpha, alpha)
-
-
-def _escalation(line: Line) -> Array:
-    """One at first, then doubling, so that a step wrong by any factor is soon left."""
+def _growth_factor(line: Line) -> Array:
+    """One at first, then doubling, so that a first step wrong by any factor is soon corrected."""
     return scaling.power_of_two(jnp.clip(line.trials - 3, 0, 30), line.slope.dtype)
 
 
-def _inside(line: Line, guess: Array) -> Array:
-    """`guess`, unless it is outside the bracket or interpolation has been slow to shrink it."""
+def _longer(line: Line) -> Array:
+    return line.low.alpha * 5 * _growth_factor(line)
+
+
+def _safeguarded(line: Line, guess: Array) -> Array:
+    """`guess`, or a bisection if that is outside the bracket or the bracket shrinks too slowly."""
     low, high, former = line.low.alpha, line.high.alpha, line.former.alpha
     middle = jnp.where(
         (low > 0) & (high > 8 * low), jnp.sqrt(low) * jnp.sqrt(high), (low + high) / 2
     )
     width, before = high - low, jnp.maximum(high, former) - jnp.minimum(low, former)
     slow = (line.trials > 3) & (width > 0.66 * before) & (line.trials % 2 == 0)
-    # Beside a steep wall, interpolation can give a step too short to change x.
+    # Next to a steep rise, interpolation can give a step too short to change x.
     unmoved = (low > 0) & (line.low.change == 0) & (line.low.slope == line.slope)
     trusted = (guess > low) & (guess < high) & ~slow & ~unmoved
     step = jnp.where(trusted, jnp.maximum(guess, low + 1e-14 * width), middle)
     # Nothing is known of the scale until some step has descended.
-    retreat = high / (4 * _escalation(line))
-    lost = jnp.isnan(line.high.change) | (line.trials > 3)
-    return jnp.where((low == 0) & lost, jnp.minimum(step, retreat), step)
+    shorter = high / (4 * _growth_factor(line))
+    unscaled = jnp.isnan(line.high.change) | (line.trials > 3)
+    return jnp.where((low == 0) & unscaled, jnp.minimum(step, shorter), step)

@@ -1,11 +1,12 @@
-"""Newton directions by truncated CG, with or without a trust region.
+"""Newton-CG: each direction is an approximate solution of H d = -g by truncated CG.
 
-Quasi-Newton steps between Newton steps, for as long as they gain more for each evaluation.
+The solve stops at negative curvature or at the trust radius (Steihaug, "The conjugate gradient
+method and trust regions in large scale optimization", 1983).
 
-Far from a minimum the Hessian describes ripples and bends, and its steps stay short. The change
-of the gradient over whole steps averages those out. Morales and Nocedal interlace the two too.
-
-`jaxcg.newton_cg`.
+Far from a minimum the Hessian reflects only local ripples, and Newton steps stay short. The change
+of the gradient over whole steps averages those out. So on larger problems, L-BFGS steps follow a
+Newton step that fell short, for as long as they gain more per evaluation. Morales and Nocedal
+alternate the two kinds in "Enriched methods for large-scale unconstrained optimization", 2002.
 """
 
 import functools
@@ -20,38 +21,45 @@ from jax.typing import ArrayLike
 from jaxcg._jax.callbacks import Callback, public_solver
 from jaxcg._jax.loops import only_if
 from jaxcg.core import scaling, tree
-from jaxcg.core.dtypes import cast, scalar_dtype
+from jaxcg.core.dtypes import cast, epsilon, scalar_dtype
 from jaxcg.core.info import MinimizeInfo
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status, is_status
 from jaxcg.frontend import checks
+from jaxcg.linear.truncated_cg import Truncation
 from jaxcg.minimize.bounds.projection import feasible_direction
+from jaxcg.minimize.driver.arguments import Keywords, Stop, check
+from jaxcg.minimize.driver.loop import minimize
 from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
 from jaxcg.minimize.driver.objective import Curvature, Evaluation
-from jaxcg.minimize.driver.run import Keywords, Method, Stop, check, solve
 from jaxcg.minimize.driver.subproblem import as_direction, solve_model
 from jaxcg.minimize.lbfgs import LimitedMemory
-from jaxcg.minimize.line_search import SEARCHES, Backtracking, Line
+from jaxcg.minimize.line_search import SEARCHES, Backtracking
+
+_FEWEST_VARIABLES = 32  # With fewer, a Newton step is too cheap for L-BFGS steps to pay.
+_PAIRS = 5
+_MOST_SUBSTEPS = 50
+_DECAY = 0.7
 
 
 class Region(NamedTuple):
-    """Of the last direction."""
+    """The trust region, and how the last Newton step fared in it."""
 
     radius: Array
     length: Array
-    decrease: Array  # Of the model.
-    truncated: Array  # At the radius, or at negative curvature.
+    decrease: Array  # As the model predicts it.
+    truncated: Array  # CG stopped at the radius, or at negative curvature.
 
 
 @record
 class Newton(DirectionRule):
     trust_region: bool = static()
-    automatic_hessian: bool = static()  # Not the user's `hessp`.
+    automatic_hessian: bool = static()  # The products come from JAX, and not from `hessp`.
 
-    def first_state(self, x: Vector, preconditioned: bool) -> Region:
+    def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
         zero = jnp.zeros((), scalar_dtype(x))
-        return Region(radius=zero, length=zero, decrease=zero, truncated=jnp.bool_(False))
+        return Direction.zero(x, Region(zero, zero, zero, truncated=jnp.bool_(False)))
 
     def least_products(self, x: Vector, space: Space) -> int:
         return 1
@@ -65,7 +73,10 @@ class Newton(DirectionRule):
     def _within(self, radius: Array, step: Step) -> Direction:
         g = step.face.restrict(step.new.gradient)
         H = functools.partial(self._product, step)
-        found = solve_model(step, H, g, step.M, radius, loosest=0.5, gradient_units=True)
+        # In a narrow valley, CG may meet negative curvature when it has only reached the floor. So
+        # the last step may be far longer than the path before it.
+        truncation = Truncation(radius, escape=1 / epsilon(g))
+        found = solve_model(step, H, g, step.M, truncation, loosest=0.5, unscaled=True)
 
         # Too little curvature can overflow the step, and the gradient is then as good.
         overflowed = ~jnp.isfinite(step.space.inner(g, found.x))
@@ -93,114 +104,93 @@ class Newton(DirectionRule):
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), Hv)
 
     def radius(self, last: Region, step: Step) -> Array:
-        """Infinite until the model first fails, since no length suits every problem."""
+        """The next radius. It is infinite until the model first fails, as no length suits all."""
         if not self.trust_region:
             return jnp.full_like(last.radius, jnp.inf)
-        line: Line = step.line
+        line = step.line
         rho, taken = line.gain_ratio(last.decrease), line.last.alpha * last.length
         # The slope that is left says how much further the step could have gone.
         growth = jnp.clip(1 / jnp.maximum(1 - line.slope_ratio, 0), 2, 10)
         radius = jnp.where(line.last.alpha == 1, last.radius, taken)
         radius = jnp.where(rho > 0.75, jnp.maximum(radius, growth * taken), radius)
         radius = jnp.where(line.trials > 1, taken, jnp.where(rho < 0.25, taken / 2, radius))
-        radius = jnp.where(step.cut_short, jnp.maximum(radius, last.radius), radius)
+        radius = jnp.where(step.clipped, jnp.maximum(radius, last.radius), radius)
         return jnp.where(step.restart | ~(radius > 0), jnp.inf, radius)
 
 
 def _plausible_alpha(direction: Direction, step: Step) -> Array:
-    """One, unless that step would dwarf both x and the value."""
+    """The first step length: one, unless that step would dwarf both x and the value."""
     extent = step.space.max_abs(step.new.x) / step.space.max_abs(direction.d)
     depth = jnp.abs(cast(step.new.value, extent.dtype) / direction.slope)
     plausible = 1e3 * jnp.maximum(extent, depth)
     return jnp.where((plausible > 0) & (plausible < 1), plausible, 1)
 
 
-_FEWEST_VARIABLES = 32  # Below this a Newton step costs too little to be worth sparing.
-_PAIRS = 5
-_LONGEST_RUN = 50
-_FADING = 0.7
+class _Substeps(NamedTuple):
+    """The L-BFGS steps since the last Newton step. Older steps count less in the two sums."""
 
-
-class _Run(NamedTuple):
-    """The secant steps since the last Newton step. Both sums fade."""
-
-    steps: Array
+    number: Array
     decrease: Array
     evaluations: Array
-    newton_rate: Array  # The decrease for each evaluation.
+    newton_rate: Array  # The decrease per evaluation of that Newton step.
 
 
 class _State(NamedTuple):
     region: Region
     memory: Any
-    run: _Run
-
-
-def with_secant_steps(newton: Newton, size: Any) -> DirectionRule:
-    if isinstance(size, int) and size < _FEWEST_VARIABLES:
-        return newton
-    return _Interlaced(newton, LimitedMemory(restart_every=jnp.inf, size=_PAIRS, diagonal=False))
+    substeps: _Substeps
 
 
 @record
-class _Interlaced(DirectionRule):
-    newton: Newton
-    secant: LimitedMemory
+class NewtonWithLBFGS(DirectionRule):
+    """The L-BFGS steps are substeps, so that `info.iterations` counts the Newton steps."""
 
-    def first_state(self, x: Vector, preconditioned: bool) -> _State:
-        zero = jnp.zeros((), scalar_dtype(x))
-        return _State(
-            region=self.newton.first_state(x, preconditioned),
-            memory=self.secant.first_state(x, preconditioned),
-            run=_Run(steps=jnp.int32(0), decrease=zero, evaluations=zero, newton_rate=zero),
-        )
+    newton: Newton
+    lbfgs: LimitedMemory
 
     def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
-        zero = Direction.zero(x, self.first_state(x, preconditioned))
-        return zero._replace(prelude=jnp.bool_(False))
+        first = self.newton.first_direction(x, preconditioned)
+        memory, zero = self.lbfgs.first_direction(x, preconditioned).state, first.slope
+        state = _State(first.state, memory, _Substeps(jnp.int32(0), zero, zero, zero))
+        return first._replace(state=state, is_substep=jnp.bool_(False))
 
     def least_products(self, x: Vector, space: Space) -> int:
         return self.newton.least_products(x, space)
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         state: _State = last.state
-        assert last.prelude is not None
-        run, pays = _review(state, last.prelude, last.products, step)
-        memory = self.secant.remember(state.memory, step)
+        assert last.is_substep is not None
+        substeps, pays = _compare_rates(state, last.is_substep, last.products, step)
+        memory = self.lbfgs.remember(state.memory, step)
         radius = self.newton.radius(state.region, step)
-        radius = jnp.where(last.prelude & ~step.restart, state.region.radius, radius)
-        idle = last._replace(
-            state=state.region._replace(radius=radius), products=jnp.int32(0), prelude=None
-        )
-
-        def secant(idle: Direction) -> Direction:
-            return self.secant.direction(memory, idle, step)
-
-        def newton(idle: Direction) -> Direction:
-            return self.newton.direction(radius, idle, step._replace(active=step.active & ~prelude))
+        radius = jnp.where(last.is_substep & ~step.restart, state.region.radius, radius)
+        region = state.region._replace(radius=radius)
+        found = last._replace(state=region, products=jnp.int32(0), is_substep=None)
 
         pays &= step.active & (memory.stored > 0)
-        found = only_if(pays, secant, idle)
-        prelude = pays & (found.slope < 0) & jnp.isfinite(found.slope) & (found.status == RUNNING)
-        found = only_if(step.active & ~prelude, newton, found)
-        return found._replace(state=_State(found.state, memory, run), prelude=prelude)
+        found = only_if(pays, lambda like: self.lbfgs.direction(memory, like, step), found)
+        descends = pays & (found.slope < 0) & jnp.isfinite(found.slope) & (found.status == RUNNING)
+        rest = step._replace(active=step.active & ~descends)
+        found = only_if(rest.active, lambda like: self.newton.direction(radius, like, rest), found)
+        return found._replace(state=_State(found.state, memory, substeps), is_substep=descends)
 
 
-def _review(state: _State, was_secant: Array, products: Array, step: Step) -> tuple[_Run, Array]:
-    """The run with the last step in it, and whether a secant step is to follow."""
-    line: Line = step.line
+def _compare_rates(
+    state: _State, was_lbfgs: Array, products: Array, step: Step
+) -> tuple[_Substeps, Array]:
+    """Records the last step, and decides whether an L-BFGS step is to follow."""
+    line, old = step.line, state.substeps
     decrease = -line.change(line.origin, line.last)
     cost = cast(line.trials + products, decrease.dtype)
-    old = state.run
-    run = _Run(
-        steps=jnp.where(was_secant, old.steps + 1, 0),
-        decrease=jnp.where(was_secant, _FADING * old.decrease + decrease, 0),
-        evaluations=jnp.where(was_secant, _FADING * old.evaluations + cost, 0),
-        newton_rate=jnp.where(was_secant, old.newton_rate, decrease / cost),
+    new = _Substeps(
+        number=jnp.where(was_lbfgs, old.number + 1, 0),
+        decrease=jnp.where(was_lbfgs, _DECAY * old.decrease + decrease, 0),
+        evaluations=jnp.where(was_lbfgs, _DECAY * old.evaluations + cost, 0),
+        newton_rate=jnp.where(was_lbfgs, old.newton_rate, decrease / cost),
     )
-    ahead = (run.decrease > run.newton_rate * run.evaluations) & (run.steps < _LONGEST_RUN)
-    hindered = state.region.truncated | (line.trials > 1)
-    return run, jnp.where(was_secant, ahead, hindered) & ~step.restart
+    ahead = (new.decrease > new.newton_rate * new.evaluations) & (new.number < _MOST_SUBSTEPS)
+    fell_short = state.region.truncated | (line.trials > 1)
+    return new, jnp.where(was_lbfgs, ahead, fell_short) & ~step.restart
 
 
 @public_solver
@@ -233,7 +223,7 @@ def newton_cg(
 
     Args:
         method: "trust_region" or "line_search".
-        line_search: The search that the second method uses.
+        line_search: As for `nonlinear_cg`. Only the method "line_search" uses it.
         M: A fixed approximate inverse of the Hessian. The trust region is in its norm.
         M_at: In place of M, `M_at(x, *args)` returns one for each iterate.
         hessp: `hessp(x, v, *args)` replaces the Hessian's product in the steps, and may be
@@ -271,13 +261,9 @@ def newton_cg(
         product = problem.product(lambda v: hessp(problem.narrow(x), v, *problem.args), "hessp")
         return objective.first_order(x)._replace(curvature=Curvature(product))
 
-    trust_region = method == "trust_region"
-    rule = Newton(trust_region=trust_region, automatic_hessian=hessp is None)
-    newton = Method(
-        objective=objective,
-        evaluate=evaluate,
-        rule=with_secant_steps(rule, problem.space.size(problem.start)),
-        search=Backtracking() if trust_region else SEARCHES[line_search](),
-        M_at=preconditioner,
-    )
-    return solve(settings, newton)
+    trust_region, size = method == "trust_region", problem.space.size(problem.start)
+    rule: Any = Newton(trust_region=trust_region, automatic_hessian=hessp is None)
+    if not isinstance(size, int) or size >= _FEWEST_VARIABLES:
+        rule = NewtonWithLBFGS(rule, LimitedMemory(jnp.inf, size=_PAIRS, diagonal=False))
+    search = Backtracking() if trust_region else SEARCHES[line_search]()
+    return minimize(settings, objective, evaluate, rule, search, preconditioner)

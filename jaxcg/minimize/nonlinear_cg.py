@@ -1,11 +1,11 @@
-"""The rules for beta, the weight of the last direction in the next.
+"""Nonlinear conjugate gradients: each direction is d <- -M g + beta d, with restarts.
 
-Conjugate directions by the two-term recurrence d <- -M g + beta d, with restarts.
+On a quadratic with exact line searches, every rule for beta gives linear CG. The method is that of
+Fletcher and Reeves, "Function minimization by conjugate gradients", 1964. Hager and Zhang compare
+the rules in "A survey of nonlinear conjugate gradient methods", 2006.
 
-To stay in range, g and d are divided by a power of two near the size of g, and M is
-multiplied by one. That changes no digit.
-
-`jaxcg.nonlinear_cg`.
+To keep inner products in range, g and d are divided by a power of two near the size of g, and M
+is multiplied by another. That changes no digit.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -27,15 +27,16 @@ from jaxcg.core.sharding import axes_of, vary
 from jaxcg.core.status import Status, first_status
 from jaxcg.frontend import checks
 from jaxcg.minimize.bounds.projection import inward
-from jaxcg.minimize.driver.arguments import Problem
+from jaxcg.minimize.driver.arguments import Keywords, Stop, check
+from jaxcg.minimize.driver.loop import minimize
 from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
-from jaxcg.minimize.driver.run import Keywords, Method, Stop, check, solve
+from jaxcg.minimize.driver.objective import Problem
 from jaxcg.minimize.lbfgs import LimitedMemory
-from jaxcg.minimize.line_search import SEARCHES, Line
+from jaxcg.minimize.line_search import SEARCHES
 
 
 class Inners(NamedTuple):
-    """What a rule is given, all in one arbitrary unit.
+    """The inner products from which a rule computes beta, all with the same arbitrary factor.
 
     g is the new gradient, y its change over the last step, and d that step's direction.
     """
@@ -70,25 +71,18 @@ def dai_yuan(p: Inners) -> Array:
 
 
 def hager_zhang(p: Inners) -> Array:
-    """Descends whatever the line search. The floor is what makes it converge globally."""
+    """Gives descent with any line search. The lower limit makes the method converge globally."""
     beta = (p.g_y - p.y_y * (p.d_g / p.d_y)) / p.d_y
     return jnp.maximum(beta, 0.4 * (p.d_g - p.d_y) / p.d_d)
 
 
-RULES = {
-    rule.__name__: rule
-    for rule in (
-        fletcher_reeves,
-        polak_ribiere,
-        polak_ribiere_plus,
-        hestenes_stiefel,
-        dai_yuan,
-        hager_zhang,
-    )
-}
+_BETAS = fletcher_reeves, polak_ribiere, polak_ribiere_plus, hestenes_stiefel, dai_yuan, hager_zhang
+RULES = {rule.__name__: rule for rule in _BETAS}
 
 
 class Restart(NamedTuple):
+    """When to drop the last direction. The fields are the keys of the argument `restart`."""
+
     every: Array
     min_beta: Array
     powell: Array
@@ -100,10 +94,10 @@ class Restart(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Of the last direction."""
+    """What is kept of the last direction."""
 
     exponent: Array  # g and d were divided by 2**exponent.
-    gain: Array  # M was multiplied by 2**gain.
+    M_exponent: Array  # M was multiplied by 2**M_exponent.
     z: Vector  # M g, or None without M.
     g_g: Array
     d_d: Array
@@ -112,18 +106,21 @@ class _State(NamedTuple):
 
 
 @record
-class TwoTerm(DirectionRule):
+class ConjugateDirections(DirectionRule):
     beta: Staged  # A function of `Inners`.
     restart: Restart
 
-    def first_state(self, x: Vector, preconditioned: bool) -> _State:
+    def first_direction(self, x: Vector, preconditioned: bool) -> Direction:
         zero, none = jnp.zeros((), scalar_dtype(x)), jnp.int32(0)
         z = tree.zeros_like(x) if preconditioned else None
-        return _State(exponent=none, gain=none, z=z, g_g=zero, d_d=zero, beta=zero, age=none)
+        return Direction.zero(x, _State(none, none, z, g_g=zero, d_d=zero, beta=zero, age=none))
 
     def coefficients(self, direction: Direction, alpha: Array) -> dict[str, Array]:
         state = direction.state
-        return {"alpha": scaling.shift(alpha, state.gain - state.exponent), "beta": state.beta}
+        return {
+            "alpha": scaling.shift(alpha, state.M_exponent - state.exponent),
+            "beta": state.beta,
+        }
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         if step.box:
@@ -132,13 +129,14 @@ class TwoTerm(DirectionRule):
 
     def _conjugate(self, last: Direction, step: Step) -> Direction:
         old: _State = last.state
-        line: Line = step.line
+        line = step.line
         exponent = scaling.exponent(step.new.grad_norm)
-        rescale = scaling.power_of_two(old.exponent - exponent, last.slope.dtype)  # Old to new.
+        # This factor converts from the scaling of the last direction to the new one.
+        rescale = scaling.power_of_two(old.exponent - exponent, last.slope.dtype)
 
         g = scaling.shift(step.new.gradient, -exponent)
         y = tree.subtract(g, scaling.shift(step.old.gradient, -exponent))
-        z, gain = _precondition(g, old.gain, step)
+        z, M_exponent = _precondition(g, old.M_exponent, step)
         My = y if step.M is None else tree.add_scaled(z, -rescale, old.z)
         g_g, g_y, y_y = step.space.inners((g, z), (y, z), (y, My))
         d_g, old_d_g = (
@@ -157,7 +155,8 @@ class TwoTerm(DirectionRule):
         new_d_d = jnp.where(restart, g_g, g_g + beta * (beta * d_d - 2 * d_g))
         slope = scaling.shift(new_d_g, exponent)
 
-        # Between two guesses: that the decrease repeats, and that the curvature does.
+        # The first step is the geometric mean of two guesses: that the last decrease repeats, and
+        # that the last curvature does.
         same_decrease = line.last.alpha * (line.slope / slope)
         same_curvature = (line.last.alpha / rescale) * (d_d / new_d_d) * (new_d_g / -p.d_y)
         alpha = same_decrease * jnp.sqrt(same_curvature / same_decrease)
@@ -173,7 +172,7 @@ class TwoTerm(DirectionRule):
             products=last.products,
             state=_State(
                 exponent=exponent,
-                gain=gain,
+                M_exponent=M_exponent,
                 z=None if step.M is None else z,
                 g_g=g_g,
                 d_d=new_d_d,
@@ -184,9 +183,9 @@ class TwoTerm(DirectionRule):
 
 
 def _on_face(last: Direction, step: Step) -> tuple[Direction, Step]:
-    """The last step as the free variables saw it.
+    """Restricts the last direction and step to the variables that are free now.
 
-    On a large problem the face changes in nearly every iteration, so that is no cause to restart.
+    On a large problem the face changes in nearly every iteration, which so forces no restart.
     """
     face, line = step.face, step.line
     old, new = (p._replace(gradient=face.restrict(p.gradient)) for p in (step.old, step.new))
@@ -198,13 +197,13 @@ def _on_face(last: Direction, step: Step) -> tuple[Direction, Step]:
     return last._replace(d=d, state=last.state._replace(z=face.restrict(last.state.z))), step
 
 
-def _precondition(g: Vector, gain: Array, step: Step) -> tuple[Vector, Array]:
-    """2**gain M g, and the gain, which is chosen anew when the past is dropped."""
+def _precondition(g: Vector, M_exponent: Array, step: Step) -> tuple[Vector, Array]:
+    """Returns 2**M_exponent M g and the exponent, which is chosen anew at each restart."""
     if step.M is None:
-        return g, gain
+        return g, M_exponent
     z = step.M(g)
-    gain = jnp.where(step.restart, -scaling.exponent(step.space.max_abs(z)), gain)
-    return scaling.shift(z, gain), gain
+    M_exponent = jnp.where(step.restart, -scaling.exponent(step.space.max_abs(z)), M_exponent)
+    return scaling.shift(z, M_exponent), M_exponent
 
 
 @public_solver
@@ -253,8 +252,8 @@ def nonlinear_cg(
         restart: When to drop the last direction, as is always done if the new one does not
             descend. A dict with any of "every" (iterations), "min_beta" and "powell" (the
             overlap of two gradients, such as 0.2), where None means never; or just "every".
-        memory: Precondition with this many last steps, at two vectors each. That makes the
-            direction conjugate already, so `beta` plays no part, nor any restart but "every".
+        memory: Use L-BFGS with this many past steps, each of which takes two vectors of memory.
+            `beta` then plays no part, nor does any restart but "every".
         M: An approximate inverse of the Hessian, in any form that `cg` takes.
         history, callback, adjoint, on_failure, axis_name: As for `cg`.
         stop: A traced function from a `Progress` to a boolean, tested after each iteration.
@@ -285,19 +284,12 @@ def nonlinear_cg(
     problem = settings.problem
     objective, M_at = problem.scalar_objective(), problem.preconditioner(M, None)
     restarts = _restart(restart, beta, memory, problem)
-    rule: DirectionRule = TwoTerm(beta=_staged_beta(beta, problem), restart=restarts)
+    rule: DirectionRule = ConjugateDirections(beta=_staged_beta(beta, problem), restart=restarts)
     if memory:
         rule = LimitedMemory(restart_every=restarts.every, size=memory)
-    method = Method(
-        objective=objective,
-        evaluate=objective.first_order,
-        rule=rule,
-        # A change of face spoils the conjugacy that an exact search would buy the memory.
-        search=SEARCHES[line_search](exact_on_parabolas=not (memory and settings.box)),
-        M_at=M_at,
-        fixed_M=True,
-    )
-    return solve(settings, method)
+    # With bounds the face keeps changing, so that exact searches would gain L-BFGS nothing.
+    search = SEARCHES[line_search](exact_on_parabolas=not (memory and settings.limits.box))
+    return minimize(settings, objective, objective.first_order, rule, search, M_at, fixed_M=True)
 
 
 def _staged_beta(beta: Any, problem: Problem) -> Staged:
@@ -319,7 +311,7 @@ def _staged_beta(beta: Any, problem: Problem) -> Staged:
 def _restart(restart: Any, beta: Any, memory: int, problem: Problem) -> Restart:
     if restart is not None and np.ndim(restart) == 0 and not isinstance(restart, Mapping | str):
         restart = {"every": restart}
-    # These two rules jam after a short step, where the others restart by themselves.
+    # After a short step these two rules keep taking short steps. The others restart by themselves.
     jams = isinstance(beta, str) and beta in ("fletcher_reeves", "dai_yuan")
     every = (100 if memory else 6) * problem.space.size(problem.start)
     given = {"every": every, "min_beta": None, "powell": 0.2 if jams else None}

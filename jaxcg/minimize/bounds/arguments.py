@@ -1,4 +1,4 @@
-"""The argument `bounds`, checked and shaped as x."""
+"""Checks the argument `bounds`, and gives each bound the shape of x."""
 
 from typing import Any
 
@@ -18,16 +18,13 @@ from jaxcg.operators.products import conform
 
 
 def as_box(bounds: Any, x0: Vector) -> Box | None:
-    """Each bound has a leaf for each of `x0`, in its precision, but not yet in its shape."""
+    """Bounds with the structure and the precision of `x0`, but not yet with its shapes."""
     if bounds is None:
         return None
     _check_pair(bounds, x0)
     if bounds[0] is None and bounds[1] is None:
         return None
-    lower, upper = (
-        _for_each_leaf(bounds[0], "bounds[0]", x0),
-        _for_each_leaf(bounds[1], "bounds[1]", x0),
-    )
+    lower, upper = (_for_each_leaf(bounds[side], f"bounds[{side}]", x0) for side in (0, 1))
     pairs = [
         _leaf_bounds(low, high, x, keystr(path))
         for low, high, (path, x) in zip(lower, upper, jax.tree.leaves_with_path(x0), strict=True)
@@ -55,7 +52,7 @@ def _check_pair(bounds: Any, x0: Vector) -> None:
 
 
 def _for_each_leaf(given: Any, name: str, x0: Vector, path: str = "") -> list[Any]:
-    """What `given`, which may be a prefix of `x0`, says for each of its leaves."""
+    """The bound for each leaf of `x0`. The structure of `given` may be a prefix of that of `x0`."""
     if given is None or jax.tree_util.all_leaves([given]) or isinstance(x0, Array):
         return [given] * len(jax.tree.leaves(x0))
     (parts, structure), (values, given_structure) = _children(x0), _children(given)
@@ -100,7 +97,7 @@ def _leaf_bounds(lower: Any, upper: Any, x: Array, path: str) -> list[Array]:
 
 
 def _count_crossed(bounds: tuple[Any, Any], dtype: np.dtype) -> int:
-    """As far as can be seen before the solve runs."""
+    """Counts the lower bounds above their upper ones, or returns 0 if the host cannot see them."""
     elsewhere = (not getattr(b, "is_fully_addressable", True) for b in jax.tree.leaves(bounds))
     if checks.is_traced(bounds) or any(elsewhere):
         return 0
@@ -123,7 +120,7 @@ def shaped_as(box: Box, x: Vector, joined: Axes) -> Box:
 
 
 def _largest_over(axes: Axes, bound: Array) -> Array:
-    """Equal lanes share the derivative, which `pmax` lacks."""
+    """`pmax` with a derivative, which the lanes that attain the maximum share equally."""
     largest = lax.pmax(lax.stop_gradient(bound), axes)
     tied = bound == largest
     mean = lax.psum(jnp.where(tied, bound, 0), axes) / lax.psum(cast(tied, bound.dtype), axes)

@@ -1,9 +1,10 @@
 """The geometry of lower and upper bounds on each variable.
 
-The variables that a minimum holds on their bounds, as its derivative needs them.
+A variable is *held* (or active) if it lies on a bound and the gradient pushes it outwards. The
+others are *free*, and span a face of the box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +13,21 @@ from jax import Array
 from jaxcg.core.dtypes import cast
 from jaxcg.core.records import Vector
 from jaxcg.core.space import Space
-from jaxcg.operators.products import Product
-
-REACH = 0.9  # Of the way to a bound, within a shrunk box.
 
 
 class Face(NamedTuple):
-    """The variables that may move. Without bounds all may, and it costs nothing."""
+    """The free variables. Without bounds all are free, and no mask is traced."""
 
-    free: Vector = None  # Of booleans.
+    free: Vector = None  # A vector of booleans.
 
     def restrict(self, v: Vector) -> Vector:
-        """Zero in the held variables, even where `v` is not finite."""
+        """Sets the held variables to zero, even where `v` is not finite."""
         if self.free is None or v is None:
             return v
         return jax.tree.map(lambda free, x: jnp.where(free, x, 0), self.free, v)
 
-    def product(self, A: Product | None) -> Product | None:
-        """The block of A for the free variables, on vectors that are restricted already."""
+    def product(self, A: Any) -> Any:
+        """The block of a product A (or None) for the free variables, on restricted vectors."""
         return A if A is None or self.free is None else lambda v: self.restrict(A(v))
 
 
@@ -49,14 +47,6 @@ class Box(NamedTuple):
 
         return jax.tree.map(clipped, x, *self)
 
-    def shrunk(self, x: Vector) -> "Box":
-        """Each bound moves a tenth of the way to x."""
-
-        def nearer(x: Array, bound: Array) -> Array:
-            return x.real + REACH * (bound - x.real)
-
-        return Box(*(jax.tree.map(nearer, x, side) for side in self))
-
     def room(self, x: Vector, d: Vector) -> Vector:
         """How far each variable can go with the sign of d. Where d is zero, to the nearer bound."""
 
@@ -66,23 +56,47 @@ class Box(NamedTuple):
 
         return jax.tree.map(distance, x, d, *self)
 
-    def face(self, x: Vector, gradient: Vector) -> Face:
-        """Holds the variables that lie on a bound, unless the gradient leads them away from it."""
-        room = self.room(x, jax.tree.map(jnp.negative, gradient))
-        return Face(jax.tree.map(lambda room: room != 0, room))
-
     def grad_norm(self, x: Vector, gradient: Vector, space: Space) -> Array:
         """The largest entry of clip(x - g) - x, without the rounding of x - g."""
         room = self.room(x, jax.tree.map(jnp.negative, gradient))
         return space.max_abs(jax.tree.map(jnp.minimum, jax.tree.map(abs, gradient), room))
 
-    def first_bend(self, x: Vector, d: Vector, space: Space) -> Array:
-        """The least step along d that puts another variable on a bound, despite rounding."""
+    def first_breakpoint(self, x: Vector, d: Vector, space: Space) -> Array:
+        """The least step length along d that puts another variable on a bound, rounded up."""
 
         def rate(d: Array, room: Array) -> Array:
             return jnp.where(d == 0, 0, abs(d) / room / overshoot(room))
 
         return 1 / space.max_abs(jax.tree.map(rate, d, self.room(x, d)))
+
+    def finite_gradient(
+        self, x: Vector, gradient: Vector, old_x: Vector, gtol: Any, space: Space
+    ) -> Vector:
+        """Replaces an infinite slope on a bound, like that of a square root, and keeps its sign.
+
+        It becomes the least positive number if it holds its variable, which marks it for
+        `ActiveSet`. Otherwise it becomes as large as the largest finite entry.
+        """
+        finite = jax.tree.map(lambda g: jnp.where(jnp.isinf(g), 0, g), gradient)
+        large = jnp.maximum(space.max_abs(finite), 2 * gtol)
+        large = jnp.where(large > 0, large, 1)
+
+        def replaced(g: Array, free: Array, room: Array, x: Array, old_x: Array) -> Array:
+            size = jnp.where(free, cast(large, room.dtype), float(jnp.finfo(g.dtype).tiny))
+            # A step onto a bound that then repels the variable went too far, and must fail.
+            applies = jnp.isinf(g) & (~free | ((room == 0) & (x == old_x)))
+            return jnp.where(applies, jnp.sign(g) * cast(size, g.dtype), g)
+
+        free = free_face(self, x, gradient).free
+        return jax.tree.map(replaced, gradient, free, self.room(x, gradient), x, old_x)
+
+
+def free_face(box: Box | None, x: Vector, gradient: Vector) -> Face:
+    """Holds the variables that lie on a bound, unless the gradient leads them away from it."""
+    if box is None:
+        return Face()
+    room = box.room(x, jax.tree.map(jnp.negative, gradient))
+    return Face(jax.tree.map(lambda room: room != 0, room))
 
 
 def overshoot(x: Array) -> float:
@@ -95,14 +109,14 @@ def any_entry(flags: Vector, space: Space) -> Array:
 
 
 class ActiveSet(NamedTuple):
-    lower: Vector  # Of booleans, as is the next.
+    """The variables that a minimum holds on their bounds, as its derivative needs them."""
+
+    lower: Vector  # A vector of booleans, as is `upper`.
     upper: Vector
-    inset: Vector  # Zero, but for a step off each bound on which the slope is infinite.
+    inset: Vector  # A tiny step off each bound on which the slope is infinite, and elsewhere zero.
 
     @classmethod
     def at(cls, x: Vector, gradient: Vector, box: Box) -> "ActiveSet":
-        """`gradient` is that of a `Point`, which marks infinite slopes."""
-
         def on_lower(free: Array, g: Array, x: Array, lower: Array) -> Array:
             return ~free & ((g.real > 0) | ((g == 0) & (x.real == lower)))
 
@@ -112,7 +126,7 @@ class ActiveSet(NamedTuple):
             steep = ~free & (abs(g) == precision.tiny)
             return jnp.where(steep, jnp.sign(g) * cast(least, x.dtype), 0)
 
-        free = box.face(x, gradient).free
+        free = free_face(box, x, gradient).free
         lower = jax.tree.map(on_lower, free, gradient, x, box.lower)
         upper = jax.tree.map(lambda free, lower: ~free & ~lower, free, lower)
         return cls(lower=lower, upper=upper, inset=jax.tree.map(inset, free, gradient, x))

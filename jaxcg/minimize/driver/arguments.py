@@ -1,166 +1,118 @@
-"""The user's functions, checked and staged for the vectors that the loop works on."""
+"""Checks of the arguments that all minimisers share."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxcg._jax.jaxprs import collectives
+from jaxcg._jax.callbacks import Callback
 from jaxcg._jax.staging import Staged, stage
-from jaxcg.core.dtypes import cast_like, round_to, widen
+from jaxcg.core.dtypes import scalar_dtype, working_dtype
+from jaxcg.core.info import Progress
 from jaxcg.core.records import Vector
-from jaxcg.core.sharding import axes_of, is_tracked, mean_over, vary, varying_axes
+from jaxcg.core.sharding import axes_of, vary
 from jaxcg.core.space import Space
+from jaxcg.core.status import Status
 from jaxcg.frontend import checks
-from jaxcg.minimize.driver.collectives import (
-    Axes,
-    agreed,
-    device_axes,
-    joined_axes,
-    sharing_x,
-)
-from jaxcg.minimize.driver.objective import Objective
-from jaxcg.operators.missing_modes import with_gradient
-from jaxcg.operators.products import as_product, stage_product
+from jaxcg.frontend.reporting import Reporting
+from jaxcg.linear.driver.arguments import ADJOINT_KEYS
+from jaxcg.minimize.bounds.arguments import as_box, shaped_as
+from jaxcg.minimize.bounds.box import Box
+from jaxcg.minimize.driver.collectives import in_order, least_over, on_any_device
+from jaxcg.minimize.driver.objective import Problem
+
+DEFAULT_MAXITER = 10_000
+
+Stop = Callable[[Progress], Any]
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The user's function, traced once, and the start that it was traced for."""
+class Keywords(NamedTuple):
+    """The shared keywords, as the user gave them."""
 
-    function: Staged  # Returns (result, aux).
-    start: Vector  # In working precision.
-    x0: Vector  # In the user's dtypes.
-    args: tuple[Any, ...]
-    space: Space
-    joined: Axes  # Their lanes share one x, and no type says so.
-    sharing: Axes  # Those, and the typed ones that share x though their limits differ.
-
-    @classmethod
-    def of(
-        cls, fun: Any, name: str, x0: Vector, args: Any, has_aux: bool, space: Space, limits: Any
-    ) -> "Problem":
-        checks.check_function(fun, name)
-        checks.check_choice(has_aux, "has_aux", (False, True))
-        check_args(args)
-        dtypes = tuple(x.dtype for x in jax.tree.leaves(x0))
-
-        def call(x: Vector, args: Any) -> tuple[Any, Any]:
-            result = fun(cast_like(round_to(x, dtypes), x0), *args)
-            if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
-                raise TypeError(f"With has_aux=True, {name} must return a pair (result, aux).")
-            return tuple(result) if has_aux else (result, None)
-
-        def spread(axes: frozenset[Hashable]) -> Vector:
-            return jax.tree.map(lambda x: vary(x, axes - set(space.axes)), widen(x0))
-
-        # Along any other axis each shard has a problem of its own, and so its own x.
-        start = spread(axes_of(x0))
-        function = _stage_with(call, start, args)
-        differing, shared = axes_of(limits) - axes_of(x0) - set(space.axes), set()
-        if differing:
-            shared = set(joined_axes(function, start)) & differing
-            shared -= axes_of(function.output_types[0])
-            start = spread(axes_of(x0) | differing - shared)
-            function = _stage_with(call, start, args)
-        if (axes := axes_of(function.output_types[0]) - set(space.axes)) - axes_of(start):
-            start = spread(axes | axes_of(start))
-            function = _stage_with(call, start, args)
-        function = with_gradient(function, start, name)
-        joined = set(joined_axes(function, start)) - set(space.axes)
-        if split := (axes_of(x0) - axes - set(space.axes)) | (joined & axes_of(start)):
-            raise ValueError(
-                f"x0 is split over {sorted(split, key=str)}, or {name} differs along it, and "
-                f"{name} joins the shards. Pass that axis_name, or return one value for all."
-            )
-        untracked = tuple(sorted((axis for axis in joined if not is_tracked(axis)), key=str))
-        if untracked:
-            start = agreed(start, untracked)
-            function = stage(sharing_x(function, untracked), start)
-        return cls(
-            function=function,
-            start=start,
-            x0=x0,
-            args=tuple(args),
-            space=space,
-            joined=untracked,
-            sharing=untracked + tuple(sorted(shared, key=str)),
-        )
-
-    def lockstep_axes(self, *functions: Staged | None) -> Axes:
-        """Those whose devices have problems of their own, yet meet in these functions."""
-        axes = device_axes(axis for f in functions for axis in collectives(f))
-        own = (axis for axis in axes if axis in axes_of(self.start) or not is_tracked(axis))
-        return tuple(axis for axis in own if axis not in self.space.axes + self.joined)
-
-    @property
-    def _untracked(self) -> tuple[Hashable, ...]:
-        return tuple(axis for axis in self.space.axes if not is_tracked(axis))
-
-    def scalar_objective(self) -> Objective:
-        value = self.function.output_types[0]
-        if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-            hint = " Pass has_aux=True for a pair." if isinstance(value, tuple) else ""
-            raise TypeError(f"fun must return one real scalar, got {value}.{hint}")
-        shares = tuple(axis for axis in self.space.axes if axis in varying_axes(value))
-
-        def whole(x: Vector) -> tuple[Array, Any]:
-            value, aux = self.function(x)
-            return lax.pmean(lax.psum(value, shares), self._untracked), aux
-
-        return self.objective(whole if shares or self._untracked else self.function)
-
-    def objective(self, function: Callable[[Vector], tuple[Array, Any]]) -> Objective:
-        staged = function if isinstance(function, Staged) else stage(function, self.start)
-        return Objective(staged, lax.axis_size(self._untracked) if self._untracked else 1)
-
-    def product(self, operator: Any, name: str) -> Staged:
-        """A user's operator on vectors like x."""
-        product = as_product(operator, name, self.x0, "x0")
-        staged = stage_product(lambda v: mean_over(self.joined, product(v)), self.start)
-        return self._refuse_collectives(staged, name)
-
-    def _refuse_collectives(self, function: Staged, name: str) -> Staged:
-        # Each device calls these as often as its own problem needs, and the others would wait.
-        if axes := self.lockstep_axes(function):
-            raise ValueError(
-                f"{name} holds a collective over {list(axes)}, along which each device has a "
-                "problem of its own. Compute that part before the call, or pass that axis_name."
-            )
-        return function
-
-    def preconditioner(self, M: Any, M_at: Any, name: str = "M") -> Staged | None:
-        """A function from a point to a product, so that any set-up runs once in a step."""
-        if M_at is None:
-            return None if M is None else stage(lambda x: self.product(M, name), self.start)
-        if M is not None:
-            raise TypeError("Give either M or M_at, not both.")
-        checks.check_function(M_at, "M_at")
-        staged = stage(
-            lambda x: self.product(M_at(self.narrow(x), *self.args), "M_at(x)"), self.start
-        )
-        return self._refuse_collectives(staged, "M_at")
-
-    def narrow(self, x: Vector) -> Vector:
-        return cast_like(x, self.x0)
+    gtol: Any
+    stop: Stop | None
+    maxiter: Any
+    max_evaluations: Any
+    bounds: Any
+    has_aux: bool
+    history: bool | str
+    callback: Callback | None
+    adjoint: Mapping[str, Any] | None
+    on_failure: str
+    axis_name: Hashable | None
 
 
-def check_args(args: Any) -> None:
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, as in args=(data,); got {type(args).__name__}.")
+class Limits(NamedTuple):
+    gtol: Any  # None for the default test.
+    maxiter: Any
+    max_evaluations: Any  # None for no limit.
+    box: Box | None
 
 
-def _stage_with(call: Callable[[Vector, Any], Any], x: Vector, args: Any) -> Staged:
-    """Floats in `args` become data, so that new values reuse the compiled solver."""
-    if any(isinstance(arg, float) for arg in args):
-        data = [jnp.asarray(arg) if isinstance(arg, float) else arg for arg in args]
-        # How a function that needs a Python number refuses an array. A true fault comes again.
-        with contextlib.suppress(
-            AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
-        ):
-            return stage(lambda x: call(x, data), x)
-    return stage(lambda x: call(x, args), x)
+class Settings(NamedTuple):
+    """The shared arguments, checked."""
+
+    problem: Problem
+    limits: Limits
+    stop: Stop | None
+    reporting: Reporting
+    adjoint: Mapping[str, Any]
+
+
+def check(
+    name: str, fun: Any, fun_name: str, x0: Vector, args: Any, given: Keywords, data: Any = None
+) -> Settings:
+    """Checks the arguments and traces `fun`. The objective may depend on further `data`."""
+    x0 = checks.as_vector(x0, "x0")
+    gtol, budget = given.gtol, given.max_evaluations
+    if gtol is not None:
+        gtol = checks.as_tolerance(gtol, "gtol", scalar_dtype(x0))
+    maxiter = checks.as_limit(given.maxiter, "maxiter", DEFAULT_MAXITER)
+    if budget is not None:
+        budget = checks.as_limit(budget, "max_evaluations", 0)
+        if not checks.is_traced(budget) and budget < 1:
+            raise ValueError(f"max_evaluations must be at least 1, for the start; got {budget}.")
+    space, box = Space.over(given.axis_name), as_box(given.bounds, x0)
+    numbers = gtol, maxiter, budget
+    problem = Problem.of(fun, fun_name, x0, args, given.has_aux, space, (numbers, box, data))
+    successes = Status.CONVERGED, Status.STOPPED
+    reporting = Reporting.of(
+        name, given.history, given.callback, given.on_failure, maxiter, DEFAULT_MAXITER, successes
+    )
+    gtol, maxiter, budget = least_over(problem.sharing, numbers)
+    limits = Limits(gtol, maxiter, budget, box and shaped_as(box, problem.start, problem.sharing))
+    adjoint = checks.as_options(given.adjoint, "adjoint", ADJOINT_KEYS)
+    return Settings(problem, limits, given.stop, reporting, adjoint)
+
+
+def staged_stop(stop: Stop | None, problem: Problem, value_dtype: Any) -> Staged | None:
+    """Traces the user's `stop` as a function of the fields of a `Progress`."""
+    if stop is None:
+        return None
+    checks.check_function(stop, "stop")
+    start, space = problem.start, problem.space
+    own_axes = axes_of(start) - set(space.axes)
+
+    def should_stop(iteration: Any, x: Vector, tolerance: Any, value: Any, grad_norm: Any) -> Array:
+        progress = Progress(iteration, (), problem.narrow(x), tolerance, None, value, grad_norm)
+        try:
+            answer = stop(progress)
+        except jax.errors.ConcretizationTypeError as error:
+            raise TypeError(
+                "stop is traced, so it cannot turn an array into a Python value. Write & and | "
+                "for `and` and `or`, and jnp.where for `if`."
+            ) from error
+        is_array = isinstance(answer, bool | np.bool_ | Array)
+        if not is_array or jnp.shape(answer) or jnp.result_type(answer).kind != "b":
+            raise TypeError(f"stop must return one boolean, got {answer!r}.")
+        # All devices and lanes that share one x must stop together.
+        sharing = {*space.axes, *problem.sharing, *(axes_of(jnp.asarray(answer)) - own_axes)}
+        return on_any_device(jnp.asarray(answer), in_order(sharing))
+
+    dtype = scalar_dtype(start)
+    types = jnp.int32, dtype, working_dtype(value_dtype), dtype
+    iteration, *figures = (vary(jnp.zeros((), kind), own_axes) for kind in types)
+    return stage(should_stop, iteration, start, *figures)

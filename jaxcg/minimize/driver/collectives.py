@@ -1,8 +1,8 @@
-"""Objectives that hold collectives, under `pmap`, `shard_map` or a named `vmap`.
+"""Objectives that contain collectives, under `pmap`, `shard_map` or a named `vmap`.
 
-Where a collective acts on something that depends on x, the lanes of its axis are *joined*:
-they have one problem, and one x between them. Where it acts on data alone, each lane keeps
-its own problem, but every device must call the objective equally often.
+If a collective acts on something that depends on x, the lanes of its axis are *joined*: they
+solve one problem, and share one x. If it acts on data alone, each lane keeps its own problem, but
+every device must call the objective equally often.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -26,20 +26,15 @@ def joined_axes(function: Staged, x: Vector) -> Axes:
     if not collectives(function):
         return ()
     plain = stage(lambda x: inexact_leaves(function(x)[0]), x)
-    # Forward mode repeats each collective that x reaches, and reverse mode each that reaches the
-    # result. Neither is enough: one also counts those of aux, the other what is recomputed.
+    # Both modes of differentiation add a collective for each one between x and the result. Forward
+    # mode also adds some for aux, and reverse mode for what it recomputes, so both must agree.
     forward = stage(lambda x, dx: jax.jvp(plain, (x,), (dx,)), x, x)
     reverse = stage(in_reverse_mode(plain), x)
     once = collectives(plain)
-    return _in_order((collectives(forward) - once) & (collectives(reverse) - once))
+    return in_order((collectives(forward) - once) & (collectives(reverse) - once))
 
 
-def device_axes(axes: Iterable[Hashable]) -> Axes:
-    """Those that are not a `vmap`'s, whose lanes always run together."""
-    return _in_order(set(axes) & set(jax.sharding.get_abstract_mesh().manual_axes))
-
-
-def _in_order(axes: Iterable[Hashable]) -> Axes:
+def in_order(axes: Iterable[Hashable]) -> Axes:
     return tuple(sorted(axes, key=str))
 
 
@@ -47,13 +42,13 @@ def on_any_device(flag: Array, axes: Axes) -> Array:
     return lax.pmax(cast(flag, jnp.int32), axes) > 0 if axes else flag
 
 
-def least_over(axes: Axes, limit: Any) -> Any:
-    """A tolerance or a limit that all lanes share, so that they stop together."""
-    return lax.pmin(lax.stop_gradient(jnp.asarray(limit)), axes) if axes else limit
+def least_over(axes: Axes, limits: Any) -> Any:
+    """The least of each tolerance or limit over the lanes, so that they stop together."""
+    return lax.pmin(lax.stop_gradient(jax.tree.map(jnp.asarray, limits)), axes) if axes else limits
 
 
 def agreed(v: Vector, axes: Axes) -> Vector:
-    """`v`, if all lanes hold the same to rounding, or else NaN."""
+    """The mean of `v` over the lanes if they agree to rounding, or else NaN."""
 
     def common(x: Array) -> Array:
         if not is_inexact(x):
@@ -67,10 +62,10 @@ def agreed(v: Vector, axes: Axes) -> Vector:
 
 
 def sharing_x(function: Staged, axes: Axes) -> Callable[[Vector], tuple[Any, Any]]:
-    """The function of the one x that joined lanes share, where types do not track that.
+    """`function` of the one x that joined lanes share, for axes that types do not track.
 
-    JAX gives each lane the gradient of its own part. The mean of equal x changes nothing,
-    and its transpose averages those gradients.
+    JAX gives each lane the gradient of its own part. Taking the mean of equal x changes nothing,
+    but its transpose averages those gradients.
     """
 
     def shared(x: Vector) -> tuple[Any, Any]:

@@ -1,207 +1,241 @@
 """The outer loop of every minimiser: x <- x + alpha d, until x is at a minimum.
 
 Each pass evaluates one trial point. Either the line search goes on, or the point is accepted
-and the rule finds a new direction from it. Having no inner loop, lanes of a `vmap` do not wait
-for each other's searches, and the program holds one copy of the objective.
+and the rule finds a new direction from it. Since the search has no loop of its own, the lanes of
+a `vmap` do not wait for each other's searches, and the program holds one copy of the objective.
 """
 
 import dataclasses
-import functools
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcg._jax.devices import call_with_layouts
+from jaxcg._jax.jaxprs import has_checks
 from jaxcg._jax.loops import any_lane, only_if, while_loop
-from jaxcg._jax.staging import Staged
+from jaxcg._jax.staging import Staged, stage
 from jaxcg._xla.packing import Packing
 from jaxcg.core import tree
-from jaxcg.core.dtypes import epsilon, scalar_dtype
+from jaxcg.core.dtypes import cast, epsilon, scalar_dtype, widen
 from jaxcg.core.info import History, MinimizeInfo
 from jaxcg.core.records import Vector, record, static
 from jaxcg.core.sharding import on_own_mesh
 from jaxcg.core.space import Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
+from jaxcg.frontend import checks
 from jaxcg.frontend.reporting import Reporting
-from jaxcg.minimize.bounds.box import Box, any_entry
-from jaxcg.minimize.driver.collectives import on_any_device
-from jaxcg.minimize.driver.convergence import (
-    PROBING,
-    RESTARTING,
-    SEARCHING,
-    UnitFreeTest,
-    Verdict,
-    Watch,
-)
-from jaxcg.minimize.driver.error_estimate import Estimator, Pass
-from jaxcg.minimize.driver.method import (
-    Direction,
-    DirectionRule,
-    Point,
-    SearchState,
-    Step,
-    StepLength,
-)
+from jaxcg.minimize.autodiff import with_derivative
+from jaxcg.minimize.bounds import projection
+from jaxcg.minimize.bounds.box import ActiveSet, Box, any_entry, free_face
+from jaxcg.minimize.driver.arguments import Limits, Settings, staged_stop
+from jaxcg.minimize.driver.collectives import Axes, on_any_device
+from jaxcg.minimize.driver.convergence import PROBING, SEARCHING, GradientTest, State, UnitFreeTest
+from jaxcg.minimize.driver.error_estimate import Pass
+from jaxcg.minimize.driver.method import Direction, DirectionRule, Point, Step
+from jaxcg.minimize.driver.objective import Curvature, Evaluation, Objective
 from jaxcg.minimize.driver.rescaling import scaled_direction
-from jaxcg.minimize.driver.termination import Counts, Termination
-from jaxcg.minimize.driver.trials import Trials
-from jaxcg.operators.products import Product
+from jaxcg.minimize.driver.termination import Counts, ProgressTracker
+from jaxcg.minimize.line_search import Search, Trial
+
+_VALUE_ULPS = 16  # A value is taken to be off by at least this many units in the last place.
+
+# A variable that is merely near a bound meets the tolerance too. A derivative must know whether
+# it ends on the bound or inside, so the run goes on until this many searches have gained nothing.
+_STALLS_AT_BOUNDS = 10
+
+
+def minimize(
+    settings: Settings,
+    objective: Objective,
+    evaluate: Callable[[Vector], Evaluation],
+    rule: DirectionRule,
+    search: Search,
+    M_at: Staged | None,
+    fixed_M: bool = False,
+) -> tuple[Vector, MinimizeInfo]:
+    """Runs the loop, carries out `on_failure`, and attaches the derivative to the result.
+
+    `M_at` maps a point to its preconditioner. With `fixed_M` it is called once, at the start.
+    """
+    problem, staged = settings.problem, stage(evaluate, settings.problem.start)
+    stop = staged_stop(settings.stop, problem, staged.output_types.value.dtype)
+    run = _Run(
+        evaluate=staged,
+        M=M_at(problem.start) if M_at and fixed_M else None,
+        M_at=None if fixed_M else M_at,
+        stop=stop,
+        rule=rule,
+        start=problem.start,
+        limits=settings.limits,
+        search=search,
+        reporting=settings.reporting,
+        space=problem.space,
+        lockstep=problem.lockstep_axes(staged, stop),
+    )
+    run = lax.stop_gradient(run) if checks.is_traced(run) else run
+    if any(has_checks(f) for f in (run.evaluate, run.M, run.M_at, run.stop) if f):
+        found = _run_loop(run, False)  # `checkify` must reach the user's own checks.
+    else:
+        found = call_with_layouts(_run_loop, run, "The loop of a minimiser has no derivative.")
+    # The loop steps back from NaN by design, and JAX's checks for NaN do not look inside it. They
+    # look at the results of arithmetic, so this product shows them a run that ended in NaN.
+    info = dataclasses.replace(found.info, grad_norm=1 * found.info.grad_norm)
+    x, info = settings.reporting.enforce(info.status, found.x, info)
+    x, info = with_derivative(x, info, objective, settings, M_at, found.units, found.active)
+    return problem.narrow(x), info
 
 
 @record
-class Run:
-    """All that one minimisation needs. Its vectors have the user's structure."""
+class _Run:
+    """The input of the compiled loop. Its vectors have the user's structure."""
 
-    evaluate: Staged  # From a point to its `Evaluation`.
+    evaluate: Staged  # Maps a point to its `Evaluation`.
     M: Staged | None
-    M_at: Staged | None  # In place of M: from a point to its preconditioner.
+    M_at: Staged | None  # In place of M, this maps a point to its preconditioner.
+    stop: Staged | None  # Maps the fields of a `Progress` to whether to stop.
     rule: DirectionRule
     start: Vector
-    gtol: Array | None  # None for the test that is free of units.
-    stop: Staged | None  # From the fields of a `Progress` to whether to stop.
-    maxiter: Array
-    max_evaluations: Array | None
-    box: Box | None
-    search: StepLength = static()
+    limits: Limits
+    search: Search = static()
     reporting: Reporting = static()
     space: Space = static()
-    lockstep: tuple[Hashable, ...] = static()  # Axes whose devices must make the same passes.
+    lockstep: Axes = static()  # The devices along these axes must make the same number of passes.
 
 
-class Minimum(NamedTuple):
+class _Result(NamedTuple):
     x: Vector
     info: MinimizeInfo
-    units: Vector  # The rule's last.
-    gradient: Vector  # With bounds, of which it tells the active ones.
+    units: Vector  # The rule's last estimate of the scale of each variable.
+    active: ActiveSet | None
 
 
-class _State(NamedTuple):
-    point: Point
-    direction: Direction
-    search: SearchState
-    termination: Termination
-    counts: Counts
-    status: Array
-    history: History | None
-    watch: Watch | None  # Without a `gtol`.
-
-
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 @on_own_mesh
-def minimize(run: Run, layouts_known: bool) -> Minimum:
-    packing = Packing.of(run.start, layouts_known).without_derivative()
-    box = run.box and Box(*map(packing.pack, run.box))
-    gtol = jnp.zeros((), scalar_dtype(run.start)) if run.gtol is None else run.gtol
-    trials = Trials(run.evaluate, packing, box, gtol, run.space, layouts_known)
-    loop = _Loop(run, trials, packing, box, _default_test(run, trials))
+def _run_loop(run: _Run, layouts_known: bool) -> _Result:
+    loop = _Loop(run, layouts_known)
     end = while_loop(loop.proceed, loop.advance, loop.first_state())
-    point, status, grad_norm = end.point, end.status, trials.reported_norm(end.point)
+    point, unpack, box = end.point, loop.packing.unpack, run.limits.box
+    grad_norm = loop.reported_norm(point)
+    status = end.test.final_status(end.status, grad_norm)
     broken = is_status(status, Status.NONFINITE)
-    if end.watch:
-        cut_short = is_status(status, Status.MAX_ITERATIONS)
-        status = first_status((cut_short & end.watch.close, Status.CONVERGED), otherwise=status)
-    elif box:  # Whatever ended the steps that land on bounds.
-        within = (grad_norm <= gtol) & ~broken & ~is_status(status, Status.INFEASIBLE)
-        status = first_status((within, Status.CONVERGED), otherwise=status)
     x, value, grad_norm = tree.nan_where(broken, (point.x, point.value, grad_norm))
-    info = MinimizeInfo(
-        status=status,
-        iterations=end.counts.iterations,
-        value=value,
-        grad_norm=grad_norm,
-        evaluations=end.counts.evaluations,
-        aux=point.aux,
-        history=end.history,
-    )
-    return Minimum(
-        x=packing.unpack(x),
-        info=info,
-        units=packing.unpack(run.rule.units(end.direction.state, run.space)),
-        gradient=packing.unpack(point.gradient) if box else None,
+    x, (iterations, evaluations, _) = unpack(x), end.counts
+    return _Result(
+        x=x,
+        info=MinimizeInfo(
+            status, iterations, value, grad_norm, evaluations, point.aux, end.history
+        ),
+        units=unpack(run.rule.units(end.direction.state, run.space)),
+        active=box and ActiveSet.at(x, unpack(point.gradient), box),
     )
 
 
-def _default_test(run: Run, trials: Trials) -> UnitFreeTest | None:
-    if run.gtol is not None:
-        return None
-    start, types = trials.first_point(run.start).x, run.evaluate.output_types
-    eps = max(map(epsilon, [*jax.tree.leaves(start), types.value]))
-    return UnitFreeTest(
-        estimator=Estimator(start, eps, run.space, trials.box),
-        has_curvature=types.curvature is not None,
-        exact_steps=run.rule.has_exact_steps(start, run.space),
-    )
-
-
-@dataclasses.dataclass(frozen=True)
 class _Loop:
-    """Its vectors are packed, and unpacked only for the user's functions and the history."""
+    """The loop works on packed vectors, and unpacks them for the user's functions and history."""
 
-    run: Run
-    trials: Trials
-    packing: Packing
-    box: Box | None
-    test: UnitFreeTest | None
+    def __init__(self, run: _Run, layouts_known: bool) -> None:
+        self.run, self.space, self.layouts_known = run, run.space, layouts_known
+        self.packing = Packing.of(run.start, layouts_known).without_derivative()
+        self.box = run.limits.box and Box(*map(self.packing.pack, run.limits.box))
+        start = self.packing.pack(run.start)
+        self.start = self.box.clip(start) if self.box else start
 
-    def proceed(self, s: _State) -> Array:
+    def first_state(self) -> State:
+        """Sets up a forced step of length zero, so that the first pass evaluates the start."""
+        run, x, types = self.run, self.start, self.run.evaluate.output_types
+        unknown = types.value, types.aux, types.curvature and types.curvature.residual
+        value, aux, residual = jax.tree.map(tree.zeros_of_type, unknown)
+        residual = Packing.of(residual, self.layouts_known).pack(residual)
+        value, zero = widen(value), jnp.zeros((), scalar_dtype(x))
+        point = Point(x, value, tree.zeros_like(x), zero, aux, residual)
+        direction = run.rule.first_direction(x, bool(run.M or run.M_at))
+        test: GradientTest | UnitFreeTest = GradientTest(run.limits.gtol)
+        if run.limits.gtol is None:
+            test = UnitFreeTest.first(point, run.rule, direction, types, self.space)
+        # The input is checked here, since the objective might hide a NaN in x.
+        valid = jnp.isfinite(self.space.measure(x).square) & ~jnp.isnan(test.gtol)
+        if self.box:
+            valid &= ~any_entry(jax.tree.map(jnp.isnan, self.box), self.space)
+            direction = direction._replace(breakpoint=zero + jnp.inf, stays_inside=jnp.bool_(False))
+        unset = dict.fromkeys(
+            ["grad_norm", *run.rule.coefficients(direction, zero)], zero + jnp.nan
+        )
+        return State(
+            point=point,
+            direction=direction,
+            search=run.search.first_state(jnp.where(valid, zero, jnp.nan)),
+            progress=ProgressTracker.first(value, zero),
+            counts=Counts(jnp.int32(0), jnp.int32(0), direction.is_substep),
+            test=test,
+            status=jnp.int32(RUNNING),
+            history=run.reporting.open_history(run.start, value=value + jnp.nan, **unset),
+        )
+
+    def proceed(self, s: State) -> Array:
         return any_lane(on_any_device(s.status == RUNNING, self.run.lockstep))
 
-    def advance(self, s: _State) -> _State:
-        run, running, first = self.run, s.status == RUNNING, s.counts.evaluations == 0
-        left = None  # Of the evaluations, after this one.
-        if run.max_evaluations is not None:
-            left = run.max_evaluations - s.counts.evaluations - 1
+    def advance(self, s: State) -> State:
+        run, rule, space, box = self.run, self.run.rule, self.space, self.box
+        running, first, alpha = s.status == RUNNING, s.counts.evaluations == 0, s.search.alpha
+        budget = run.limits.max_evaluations
+        left = None if budget is None else budget - s.counts.evaluations - 1  # After this trial.
 
-        # The trial point. A probe or a restart of the default test is no part of a search.
-        searching = s.watch.phase == SEARCHING if s.watch else True
-        alpha, failed = s.search.alpha, s.search.forced & ~first & searching
-        point, curvature = self.trials.point(s.point, s.direction, alpha)
-        trial, finite = self.trials.for_search(s.point, point, s.direction, alpha, s.termination)
-
-        # The step length: the search ends here, or has another alpha to try.
+        # Evaluate the trial point. The line search either ends there, or has another alpha to try.
+        point, curvature = self._evaluate(s)
+        trial, finite = self._trial(s, point)
         search, ends = run.search.update(s.search, trial)
         direction = s.direction
-        if self.box:
-            direction, again = self.trials.warily(direction, trial, alpha, ~s.search.forced)
-            search, ends = tree.where(again, s.search, search), ends & ~again
+        if box:
+            direction, retry = projection.retry_inside(direction, trial, s.search)
+            search, ends = tree.where(retry, s.search, search), ends & ~retry
         if left is not None:
             ends |= (left <= 0) & (trial.change < 0)
-        if self.test and s.watch:
-            futile = self.test.is_futile(s.watch, s.point, point, trial.rounding)
-            probing = s.watch.phase == PROBING
-            search, ends = tree.where(probing, s.search, search), ends & ~probing & ~futile
-        ended = running & ends
+        vetoed = s.test.vetoes(s.point, point, trial.rounding)
+        ended = running & ends & jnp.logical_not(vetoed)
         accepted = ended & (finite | first)
         moved = accepted & (alpha > 0)
-        counts = s.counts.after_trial(running, moved, s.direction.prelude)
+        failed = s.search.forced & ~first & (s.test.phase == SEARCHING)
+        counts = s.counts.after_trial(running, moved, s.direction.is_substep)
 
-        # Termination, which is tested at the end of a search.
-        units = s.watch and s.watch.units
-        grad_norm, reported = self._norm_in(units, point), self.trials.reported_norm(point)
-        termination = s.termination.update(point.value, grad_norm, trial.rounding, failed)
-        termination = tree.where(ended, termination, s.termination)
-        bracketed = run.search.brackets_minimum(s.search)
-        patience = 1 if s.watch else 2  # The default test follows a failure with a probe.
-        status = termination.status(
-            finite, trial.converged, counts, run.maxiter, bracketed, patience
+        # Decide whether to stop.
+        face, reported = free_face(box, point.x, point.gradient), self.reported_norm(point)
+        grad_norm, units = point.grad_norm, s.test.units
+        if units is not None:
+            grad_norm = space.max_abs(tree.multiply(units, face.restrict(point.gradient)))
+        progress = s.progress.update(point.value, grad_norm, trial.rounding, failed)
+        progress = tree.where(ended, progress, s.progress)
+        status = first_status(
+            (~ended, s.status),
+            (~finite, Status.NONFINITE),
+            (trial.converged, Status.CONVERGED),
+            otherwise=progress.status(
+                counts, run.limits.maxiter, s.search.line.brackets_minimum, s.test.patience
+            ),
         )
-        status = jnp.where(ended, status, s.status)
-        verdict, gtol, tolerance = None, self.trials.gtol, self.trials.gtol
-        if self.test and s.watch:
-            noise = jnp.maximum(search.line.noise, jnp.where(finite, trial.rounding, 0))
-            own_units = run.rule.units(s.direction.state, run.space)
-            unresolved = run.rule.is_unresolved(s.direction.state)
-            now = Pass(s.point, point, first, accepted, noise, own_units, unresolved, futile)
-            verdict = self.test.judge(s.watch, now, status, counts.iterations, running)
-            status = verdict.status
-            gtol, tolerance = verdict.reduction * grad_norm, verdict.reduction * reported
-        if self.box:
-            landed = termination.has_landed(ended & (reported <= self.trials.gtol))
+        now = Pass(
+            start=self.start,
+            old=s.point,
+            trial=point,
+            box=box,
+            running=running,
+            first=first,
+            accepted=accepted,
+            vetoed=vetoed,
+            iterations=counts.iterations,
+            noise=jnp.maximum(search.line.noise, jnp.where(finite, trial.rounding, 0)),
+            units=rule.units(s.direction.state, space),
+            ill_conditioned=rule.is_ill_conditioned(s.direction.state),
+        )
+        test, status = s.test.judge(now, status)
+        tolerance = test.target(reported)
+        if box:
+            settled = ended & (reported <= test.gtol) & (progress.stalls >= _STALLS_AT_BOUNDS)
             status = first_status(
-                (self.box.is_empty(run.space), Status.INFEASIBLE),
-                (landed & (status == RUNNING), Status.CONVERGED),
+                (box.is_empty(space), Status.INFEASIBLE),
+                (settled & (status == RUNNING), Status.CONVERGED),
                 otherwise=status,
             )
         if run.stop:
@@ -209,132 +243,117 @@ class _Loop:
             asked = moved & run.stop(counts.iterations, x, tolerance, point.value, reported)
             asked = counts.between_iterations(asked) & ~is_status(status, Status.CONVERGED)
             status = first_status((asked, Status.STOPPED), otherwise=status)
-        if left is not None:
-            needed = 1 + jnp.where(accepted, run.rule.least_products(point.x, run.space), 0)
-            spent = (status == RUNNING) & (left < needed)
-            status = first_status((spent, Status.MAX_ITERATIONS), otherwise=status)
 
-        # The next direction, and a new search along it.
-        active = accepted & (status == RUNNING)
+        # Find the next direction, and begin a search along it.
+        wanted = accepted & (status == RUNNING)
+        active = wanted if left is None else wanted & (left > rule.least_products(point.x, space))
         step = Step(
             old=s.point,
             new=point._replace(grad_norm=grad_norm),
             line=search.line,
             curvature=curvature,
-            M=None,
             restart=s.search.forced,
             active=active,
-            termination=termination,
-            gtol=gtol,
-            space=run.space,
+            progress=progress,
+            gtol=test.target(grad_norm),
+            space=space,
             budget=None if left is None else left - 1,
-            box=self.box,
-            face=self.trials.face(point.x, point.gradient),
-            cut_short=s.direction.is_cut_short(alpha),
-            settling=verdict is not None and verdict.watch.confirmations > 0,
-            stiffness=verdict and verdict.watch.stiffness_after_stall,
+            box=box,
+            face=face,
+            clipped=s.direction.is_clipped(alpha),
+            confirming=test.confirming,
+            stiffness=test.stiffness,
         )
-        direction = self._next_direction(direction, step, units)
-        status = _blame_overflow(jnp.where(active, direction.status, status), running & ~first)
-        search = tree.where(accepted, run.search.begin(direction, search, trial, failed), search)
-
-        products = jnp.where(active, direction.products, 0)
+        direction = only_if(active, lambda last: self._next_direction(last, step, units), direction)
+        status = jnp.where(active, direction.status, status)
+        # Past the start, an overflow is no fault of the input, and must not turn x into NaN.
+        overflowed = running & ~first & is_status(status, Status.NONFINITE)
+        status = first_status((overflowed, Status.LINE_SEARCH_FAILED), otherwise=status)
+        evaluations = counts.evaluations + jnp.where(active, direction.products, 0)
+        begun = run.search.begin(direction, search.line, trial, failed)
         after = s._replace(
             point=tree.where(accepted, point, s.point),
             direction=direction,
-            search=search,
-            termination=termination,
-            counts=counts._replace(evaluations=counts.evaluations + products),
+            search=tree.where(accepted, begun, search),
+            progress=progress,
+            counts=counts._replace(evaluations=evaluations),
             status=status,
         )
-        if verdict:
-            after = self._next_phase(after, verdict, running)
-        alpha = jnp.where(after.status == RUNNING, after.search.alpha, 0)
-        return after._replace(
-            search=after.search._replace(alpha=alpha),
-            history=self._report(s, point, moved, counts, after.status, tolerance),
-        )
+        after = test.plan_next_pass(after, now)
 
-    def _next_phase(self, s: _State, verdict: Verdict, running: Array) -> _State:
-        """A probe is a trial that is never accepted. A restart evaluates the same point again."""
-        assert self.test is not None
-        gradient = self.trials.face(s.point.x, s.point.gradient).restrict(s.point.gradient)
-        plan = self.test.plan(
-            verdict, s.status, running, s.counts.iterations, s.direction.d, gradient
-        )
-        status, direction, search = plan.status, s.direction, s.search
-        if self.run.max_evaluations is not None:
-            spent = (status == RUNNING) & (s.counts.evaluations >= self.run.max_evaluations)
+        status = after.status
+        if budget is not None:
+            spent = (status == RUNNING) & ((evaluations >= budget) | (wanted & ~active))
             status = first_status((spent, Status.MAX_ITERATIONS), otherwise=status)
-        probes, restarts = plan.watch.phase == PROBING, plan.watch.phase == RESTARTING
-        arc = tree.where(probes, tree.zeros_like(direction.arc), direction.arc)
-        alpha = jnp.where(probes, 1, jnp.where(restarts, 0, search.alpha))
-        return s._replace(
-            direction=direction._replace(d=plan.d, arc=arc),
-            search=search._replace(alpha=alpha, forced=restarts | (search.forced & ~probes)),
-            termination=tree.where(restarts, s.termination.restarted(plan.rescaled), s.termination),
-            status=status,
-            watch=plan.watch,
+        # The finished lanes of a `vmap` go on evaluating their last point.
+        search = after.search._replace(alpha=jnp.where(status == RUNNING, after.search.alpha, 0))
+        history = self._report(s, point, reported, tolerance, moved, counts, status)
+        return after._replace(search=search, status=status, history=history)
+
+    def reported_norm(self, point: Point) -> Array:
+        """The gradient norm that the user sees, which with bounds is that of clip(x - g) - x."""
+        box = self.box
+        return box.grad_norm(point.x, point.gradient, self.space) if box else point.grad_norm
+
+    def _evaluate(self, s: State) -> tuple[Point, Curvature | None]:
+        box, old, alpha = self.box, s.point, s.search.alpha
+        x = tree.add_scaled(old.x, alpha, s.direction.chord(alpha))
+        if box:
+            x = projection.clip_trial(x, old.x, s.direction, box)
+        value, gradient, aux, curvature = self.run.evaluate(self.packing.unpack(x))
+        gradient = self.packing.pack(gradient)
+        curvature = curvature and curvature.packed(self.packing, self.layouts_known)
+        residual, face = curvature and curvature.residual, free_face(box, x, gradient)
+        if box and residual is None:
+            gradient = box.finite_gradient(x, gradient, old.x, s.test.gtol, self.space)
+        grad_norm = self.space.max_abs(face.restrict(gradient))
+        return Point(x, widen(value), gradient, grad_norm, aux, residual), curvature
+
+    def _trial(self, s: State, new: Point) -> tuple[Trial, Array]:
+        """The new point as the line search sees it, and whether all is finite there."""
+        old, alpha = s.point, s.search.alpha
+        eps = max(float(jnp.finfo(self.run.evaluate.output_types.value.dtype).eps), epsilon(new.x))
+        # The slope is NaN if any entry of the gradient is, even along a zero direction.
+        slope = self.space.inner(new.gradient, s.direction.tangent(alpha))
+        finite = jnp.isfinite(new.value) & jnp.isfinite(slope) & jnp.isfinite(alpha)
+        trial = Trial(
+            change=jnp.where(finite, cast(new.value - old.value, slope.dtype), jnp.nan),
+            slope=slope,
+            converged=new.grad_norm <= s.test.gtol,
+            rounding=_VALUE_ULPS * eps * cast(jnp.abs(new.value), slope.dtype),
+            # A probe is not on the line of the search, which must not take its value for noise.
+            max_noise=jnp.where(s.test.phase == PROBING, 0, s.progress.max_noise(old.value, eps)),
         )
-
-    def _norm_in(self, units: Vector, point: Point) -> Array:
-        if units is None:
-            return point.grad_norm
-        gradient = self.trials.face(point.x, point.gradient).restrict(point.gradient)
-        return self.run.space.max_abs(tree.multiply(units, gradient))
-
-    def first_state(self) -> _State:
-        """A forced step of length zero, so that the first pass evaluates the start."""
-        run, point = self.run, self.trials.first_point(self.run.start)
-        direction = run.rule.first_direction(point.x, bool(run.M or run.M_at))
-        zero, value = direction.slope, point.value
-        unset = dict.fromkeys(run.rule.coefficients(direction, zero), zero + jnp.nan)
-        # Checked here, since the objective itself might hide a NaN in x.
-        sound = jnp.isfinite(run.space.measure(point.x).square) & ~jnp.isnan(self.trials.gtol)
         if self.box:
-            sound &= ~any_entry(jax.tree.map(jnp.isnan, self.box), run.space)
-            direction = direction._replace(bend=zero + jnp.inf, wary=jnp.bool_(False))
-        rescales = run.rule.units(direction.state, run.space) is None
-        return _State(
-            point=point,
-            direction=direction,
-            search=run.search.first_state(jnp.where(sound, zero, jnp.nan)),
-            termination=Termination.first(value, zero),
-            counts=Counts.first(direction.prelude),
-            status=jnp.int32(RUNNING),
-            history=run.reporting.open_history(
-                run.start, value=value + jnp.nan, grad_norm=zero + jnp.nan, **unset
-            ),
-            watch=self.test.first_watch(value, rescales) if self.test else None,
-        )
+            trial = projection.along_chord(
+                trial, old, new, s.direction, alpha, self.box, self.space
+            )
+        return trial, finite
 
     def _next_direction(self, last: Direction, step: Step, units: Vector) -> Direction:
-        def find(last: Direction) -> Direction:
-            # M is set up in here, so that a rejected trial point does not pay for it.
-            M = self._preconditioner(step.new.x)
-            return scaled_direction(self.run.rule, last, step._replace(M=M), units)
-
-        return only_if(step.active, find, last)
-
-    def _preconditioner(self, x: Vector) -> Product | None:
-        M, M_at = self.run.M, self.run.M_at
-        return self.packing.product(M_at(self.packing.unpack(x)) if M_at else M)
+        # M is set up only here, so that a rejected trial point does not pay for it.
+        run = self.run
+        M = self.packing.product(run.M_at(self.packing.unpack(step.new.x)) if run.M_at else run.M)
+        return scaled_direction(run.rule, last, step._replace(M=M), units)
 
     def _report(
-        self, s: _State, point: Point, moved: Array, counts: Counts, status: Array, tolerance: Array
+        self,
+        s: State,
+        point: Point,
+        grad_norm: Array,
+        tolerance: Array,
+        moved: Array,
+        counts: Counts,
+        status: Array,
     ) -> History | None:
+        """Passes the trial point to the history and the callback, if it was accepted."""
         run, first = self.run, s.counts.evaluations == 0
-        figures = {"value": point.value, "grad_norm": self.trials.reported_norm(point)}
+        figures = {"value": point.value, "grad_norm": grad_norm}
         figures |= tree.nan_where(first, run.rule.coefficients(s.direction, s.search.alpha))
         x, done, also = self.packing.unpack(point.x), moved, first & (s.status == RUNNING)
-        if counts.midway is not None:  # A prelude's row stands until the iteration is done.
-            done, also = moved & (~counts.midway | (status != RUNNING)), also | moved
+        if counts.in_substeps is not None:
+            # A substep writes its row of the history, and only a finished iteration calls back.
+            done, also = moved & (~counts.in_substeps | (status != RUNNING)), also | moved
         return run.reporting.note(
             s.history, done, counts.iterations, x, tolerance, also=also, **figures
         )
-
-
-def _blame_overflow(status: Array, past_start: Array) -> Array:
-    """Past the start, an overflow is no fault of the input, and must not cost the iterate."""
-    overflowed = past_start & is_status(status, Status.NONFINITE)
-    return first_status((overflowed, Status.LINE_SEARCH_FAILED), otherwise=status)
