@@ -62,13 +62,19 @@ def with_gradient(solve):
 
 
 def other_typed_modes(names, compiled):
-    """The pairs of a name and a mode that are not in `compiled`, and that tracing alone can check.
-
-    In these modes an array's type holds its sharding, so JAX refuses a missing collective or a
-    wrong layout as it traces, in a fifth of the time that it takes to compile.
-    """
+    """The pairs of a name and a mode that are not in `compiled`, and that `lowered_types` suits."""
     pairs = [(name, mode) for name in names for mode in ("explicit", "shard_map")]
     return [pair for pair in pairs if pair not in compiled]
+
+
+def lowered_types(function, *arguments):
+    """Lowers a jitted function, which traces the solver's loops, and returns its result types.
+
+    With explicit sharding and in `shard_map` an array's type holds its sharding. So JAX refuses a
+    missing collective or a wrong layout here, in a quarter of the time that it takes to compile.
+    """
+    function.lower(*arguments)
+    return function.eval_shape(*arguments)
 
 
 def assert_sharded_alike(found, expected):

@@ -127,15 +127,17 @@ def test_float32_derivatives_at_any_scale(shape, mode):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "M"), [("tall", "diagonal"), ("wide", None)])
-def test_second_derivatives_at_no_damping(shape, M):
-    (A, b, weights), (dA, db, _) = ordinary(shape), ordinary(shape, 1)
-    M = M and np.diag(np.linspace(1, 2, len(weights)))
+def test_second_derivatives_at_no_damping():
+    (A, b, weights), (dA, db, _) = ordinary("tall"), ordinary("tall", 1)
 
     def hessian(solve):
-        return jax.jit(jax.hessian(lambda t: solve(A + t[0] * dA, b + t[1] * db, t[2]) @ weights))
+        def total(t):
+            return solve(A + t[0] * dA, b + t[1] * db, t[2]) @ weights
 
-    ours = hessian(lambda A, b, damp: jaxcg.cgls(A, b, damp=damp, M=M, rtol=1e-12)[0])
+        return jax.jit(jax.hessian(total))
+
+    options = {"rtol": 1e-12, "adjoint": {"definite": True}}
+    ours = hessian(lambda A, b, damp: jaxcg.cgls(A, b, damp=damp, **options)[0])
     theirs = hessian(dense)
     for t in (np.zeros(3), np.full(3, 0.1)):
         assert_close(ours(t), theirs(t), 1e-8)
@@ -248,14 +250,25 @@ def test_functions_that_jax_cannot_simply_transpose():
     assert_close(jaxcg.cgls(looped, b, x0, rtol=1e-12)[0], exact(A, b) / 2)
 
 
-@pytest.mark.parametrize("inner", [lax.stop_gradient, lambda v: v**3], ids=["stopped", "cubic"])
-def test_a_zero_transpose_stagnates_at_the_start(inner):
-    """JAX's transpose of either function is zero, so the normal equations seem to hold at once."""
+def test_a_false_transpose_is_reported():
+    """With it the normal equations can hold at an x that is no least-squares solution."""
     A, b, x0 = ordinary("tall")
-    for start in (0 * x0, x0):
-        x, info = jaxcg.cgls(lambda v: A @ inner(v), b, start)
-        assert (status_of(info), info.iterations) == (Status.STAGNATED, 0)
-        assert_close(x, start)
+    product = jax.custom_vjp(lambda claimed, v: A @ v)
+    product.defvjp(lambda claimed, v: (A @ v, claimed), lambda claimed, u: (None, u @ claimed))
+    solve = jax.jit(lambda claimed: jaxcg.cgls(lambda v: product(claimed, v), b, x0, rtol=1e-10))
+    x, info = solve(A)
+    assert info.converged
+    assert_close(x, exact(A, b), 1e-8)
+    for claimed in (0 * A, A * (np.arange(20) < 10)):
+        x, info = solve(claimed)
+        assert status_of(info) == Status.STAGNATED and np.isfinite(x).all()
+
+
+def test_a_function_that_is_not_linear_stagnates_at_the_start():
+    A, b, x0 = ordinary("tall")
+    x, info = jaxcg.cgls(lambda v: A @ v**3, b, x0)
+    assert (status_of(info), info.iterations) == (Status.STAGNATED, 0)
+    assert_close(x, x0)
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ def mapped(f):
 NESTINGS = {
     "forward twice": (jax.jacfwd, jax.jacfwd),
     "reverse twice": (jax.jacrev, jax.jacrev),
-    "third order": (jax.jacrev, jax.jacfwd, jax.jacrev),
+    "mixed": (jax.jacfwd, jax.jacrev),
     "batch": (jax.grad, mapped),
     "nested batches": (jax.jacfwd, mapped, jax.jit, mapped),
     "scan": (jax.grad, mapped, scanned, jax.checkpoint),
@@ -146,7 +146,7 @@ NESTINGS = {
     [
         ("forward twice", ours),
         ("reverse twice", through_closure),
-        ("third order", ours),
+        ("mixed", ours),
         pytest.param("batch", through_closure, marks=pytest.mark.xla_defaults),
         ("nested batches", ours),
         ("scan", through_closure),

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcg
 from jaxcg import precond
-from tests.meshes import assert_sharded_alike, other_typed_modes
+from tests.meshes import assert_sharded_alike, lowered_types, other_typed_modes
 from tests.problems import assert_close, tridiagonal
 
 pytestmark = pytest.mark.slow
@@ -105,7 +105,7 @@ def test_answers_and_gradients(solve, mode):
 @pytest.mark.parametrize(("solve", "mode"), other_typed_modes(SOLVERS, COMPILED))
 def test_the_types_of_answers_and_gradients(solve, mode):
     with placed(mode) as inputs:
-        found = with_gradient(in_mode(solve, mode)).eval_shape(*inputs)
+        found = lowered_types(with_gradient(in_mode(solve, mode)), *inputs)
     assert_sharded_alike(found, (inputs, inputs[1]))
 
 

@@ -19,6 +19,7 @@ from tests.meshes import (
     assert_sharded_alike,
     diagonal_solve,
     inputs,
+    lowered_types,
     mesh_for,
     other_typed_modes,
     sharded,
@@ -89,7 +90,7 @@ def test_answers_and_gradients(name, mode):
 @pytest.mark.parametrize(("name", "mode"), other_typed_modes(VARIANTS, COMPILED))
 def test_the_types_of_answers_and_gradients(name, mode):
     with sharded(mode, diagonal_solve(**VARIANTS[name]), *inputs()) as (run, placed):
-        gradients, (x, _) = with_gradient(run).eval_shape(*placed)
+        gradients, (x, _) = lowered_types(with_gradient(run), *placed)
     assert_sharded_alike((gradients, x), (placed, placed[1]))
 
 

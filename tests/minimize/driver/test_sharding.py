@@ -15,6 +15,7 @@ import jaxcg
 from tests.meshes import (
     assert_sharded_alike,
     inputs,
+    lowered_types,
     mesh_for,
     other_typed_modes,
     sharded,
@@ -75,7 +76,7 @@ def test_answers_and_derivatives_equal_those_of_one_device(name, mode):
 @pytest.mark.parametrize(("name", "mode"), other_typed_modes(SOLVERS, COMPILED))
 def test_the_types_of_answers_and_derivatives(name, mode):
     with sharded(mode, solving(name), *inputs()) as (solve, arguments):
-        gradients, (x, _) = with_gradient(solve).eval_shape(*arguments)
+        gradients, (x, _) = lowered_types(with_gradient(solve), *arguments)
     assert_sharded_alike((gradients, x), (arguments, arguments[1]))
 
 
