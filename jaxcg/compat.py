@@ -12,14 +12,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcg._jax.callbacks import public_solver, warn_unless_zero
-from jaxcg._jax.staging import evaluates_eagerly
+from jaxcg._jax.weak_types import typed_as_by_jax
 from jaxcg._xla.packing import Packing
 from jaxcg.core import tree
-from jaxcg.core.dtypes import complex_dtype
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
 from jaxcg.core.status import Status, is_status
@@ -72,7 +71,7 @@ def cg(
     >>> [round(11 * entry) for entry in x.tolist()]
     [-1, -7]
     """
-    return _solve("cg", _ForwardCg, _AnySignCg, locals()), None
+    return _solve("cg", _Cg, locals()), None
 
 
 @public_solver
@@ -97,13 +96,11 @@ def bicgstab(
     >>> [round(entry) for entry in x.tolist()]
     [1, 2]
     """
-    return _solve("bicgstab", _ForwardBicgstab, BicgstabSolver, locals()), None
+    return _solve("bicgstab", _Bicgstab, locals()), None
 
 
-def _solve(
-    name: str, forward: type[Solver], derivative: type[Solver], given: dict[str, Any]
-) -> Vector:
-    """Solves with these kinds of solver. `given` holds the arguments of the public function."""
+def _solve(name: str, kind: type[Solver], given: dict[str, Any]) -> Vector:
+    """Solves with this `kind` of solver. `given` holds the arguments of the public function."""
     A, b, x0, tol, maxiter = (given[key] for key in ("A", "b", "x0", "tol", "maxiter"))
     checks.as_scalar(tol, "tol")  # An error from `set_up` would call it rtol.
     keywords = Keywords(
@@ -113,43 +110,15 @@ def _solve(
     expected = (Status.CONVERGED,) if maxiter is None else (Status.CONVERGED, Status.MAX_ITERATIONS)
     reporting = _WarnOfBreakdown(keywords.name, successes=expected)
     options = dataclasses.replace(setup.forward.options, reporting=reporting, default_limit=False)
-    solvers = (
-        forward.extending(setup.forward, options=options),
-        derivative.extending(setup.derivative),
-    )
+    solvers = kind.extending(setup.forward, options=options), kind.extending(setup.derivative)
     x, _ = implicit_solve(setup.A, setup.operands.b, *solvers)
-    can_stay_weak = name == "bicgstab" or jax.__version_info__ >= (0, 12)
-    return _typed_as_by_jax(setup.operands.narrow(x), A, b, can_stay_weak)
+    return typed_as_by_jax(setup.operands.narrow(x), b, functools.partial(_product_type, A), name)
 
 
-def _typed_as_by_jax(x: Vector, A: Any, b: Vector, can_stay_weak: bool) -> Vector:
-    """Gives x the type that JAX would. If b is weakly typed, that is the dtype of A b.
-
-    Under `jit` JAX leaves such an x weak. Outside it does so only if nothing in the system has
-    a strong type, and in `cg` only from jax 0.12 on.
-    """
-    if not any(map(_is_weak, jax.tree.leaves(b))):
-        return x
+def _product_type(A: Any, b: Vector) -> Vector:
     if is_matrix(A):
-        image = jax.eval_shape(lambda b: b * jnp.ones((), A.dtype), b)
-    else:
-        image = jax.eval_shape(lambda b: A(b) if callable(A) else A @ b, b)
-    stays_weak = not evaluates_eagerly() or (
-        can_stay_weak and all(map(_is_weak, jax.tree.leaves(image)))
-    )
-
-    def retyped(leaf: Array, given: Any, product: Any) -> Array:
-        if not _is_weak(given) or not jnp.issubdtype(product.dtype, jnp.inexact):
-            return leaf
-        dtype = complex_dtype(product.dtype) if jnp.iscomplexobj(leaf) else product.dtype
-        weak = stays_weak and dtype == leaf.dtype
-        return lax.convert_element_type_p.bind(leaf, new_dtype=dtype, weak_type=weak, sharding=None)
-
-    return jax.tree.map(retyped, x, b, image)
-
-
-def _is_weak(x: Any) -> bool:
-    return type(x) in (float, complex) or getattr(x, "weak_type", False)
+        return jax.eval_shape(lambda b: b * jnp.ones((), A.dtype), b)
+    return jax.eval_shape(lambda b: A(b) if callable(A) else A @ b, b)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,6 +142,8 @@ class _RelativeResidual(Solver):
         self, system: System, packing: Packing, *extensions: Extension
     ) -> tuple[Vector, LinearInfo, tuple[Any, ...]]:
         x, info, states = super().solve(system, packing, *extensions)
+        if self.options.is_derivative:  # Its residual is relative already.
+            return x, info, states
         size = system.reference.norm
         relative = info.residual_norm / jnp.where(size == 0, 1, size)
         # A preconditioner that refuses traced values is zero. Do not return x0 as the answer.
@@ -182,22 +153,18 @@ class _RelativeResidual(Solver):
 
 
 @record
-class _AnySignCg(CgSolver):
+class _Cg(_RelativeResidual, CgSolver):
     fallback: ClassVar[Fallback] = CgSolver.fallback._replace(
         hermitian=functools.partial(cg_in_fallback, any_sign=True)
     )
 
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
-        method, is_forward = super().method(system, M, extensions), not self.options.is_derivative
-        return method._replace(any_sign=True, ignores_singularity=is_forward)
+        method = super().method(system, M, extensions)
+        return method._replace(any_sign=True, ignores_singularity=not self.options.is_derivative)
 
 
 @record
-class _ForwardCg(_RelativeResidual, _AnySignCg):
-    pass
-
-
-@record
-class _ForwardBicgstab(_RelativeResidual, BicgstabSolver):
+class _Bicgstab(_RelativeResidual, BicgstabSolver):
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
-        return super().method(system, M, extensions)._replace(keeps_best=False)
+        method = super().method(system, M, extensions)
+        return method._replace(keeps_best=self.options.is_derivative)

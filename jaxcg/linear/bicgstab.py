@@ -14,6 +14,7 @@ Nonsymmetric Linear Systems", 1992.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -25,6 +26,7 @@ from jax.typing import ArrayLike
 from jaxcg._jax.callbacks import Callback, public_solver
 from jaxcg._jax.loops import cond_any_lane
 from jaxcg._jax.staging import Staged
+from jaxcg._xla.packing import Packing
 from jaxcg._xla.words import computed_once
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon, is_complex
@@ -34,7 +36,6 @@ from jaxcg.core.space import Space
 from jaxcg.core.status import first_status
 from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.fallback import (
-    ScaledOperators,
     SolverWithFallback,
 )
 from jaxcg.linear.autodiff.rule import implicit_solve
@@ -48,7 +49,6 @@ from jaxcg.linear.driver.stopping import (
     CycleEnd,
     CycleStart,
     Limits,
-    Method,
     Report,
     iterate_while_running,
     residual_bound,
@@ -232,9 +232,7 @@ def _test(
     return track_best(last, best_merit, limits, rr, merit, failure)
 
 
-def bicgstab_in_fallback(scaled: ScaledOperators) -> Method:
-    _, _, AM, space, probe, unbatched = scaled
-    return Bicgstab(AM, None, space, probe, unbatched=unbatched, starts_as_textbook=False)
+bicgstab_in_fallback = functools.partial(Bicgstab, starts_as_textbook=False)
 
 
 @record
@@ -246,11 +244,9 @@ class BicgstabSolver(SolverWithFallback):
     # If JAX could not transpose M: whether the guess at that transpose has passed its test.
     M_is_true: Array | None = dataclasses.field(default=None, kw_only=True)
 
-    def system(
-        self, A: Product, b: Vector, adjoint: Product | None, *more: Any, **named: Any
-    ) -> Any:
+    def system(self, A: Product, b: Vector, adjoint: Product | None, packing: Packing) -> System:
         """Solves with the adjoint from the start, since A is not expected to be Hermitian."""
-        return super().system(A if adjoint is None else adjoint, b, None, *more, **named)
+        return super().system(A if adjoint is None else adjoint, b, None, packing)
 
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Any:
         space, options = system.space, self.options

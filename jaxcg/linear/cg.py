@@ -39,7 +39,6 @@ from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.frontend import checks
 from jaxcg.linear.autodiff.fallback import (
     Fallback,
-    ScaledOperators,
     SolverWithFallback,
     above_rounding,
     had_enough_iterations,
@@ -53,7 +52,6 @@ from jaxcg.linear.driver.stopping import (
     CycleEnd,
     CycleStart,
     Limits,
-    Method,
     Report,
     iterate_while_running,
 )
@@ -61,6 +59,9 @@ from jaxcg.linear.driver.system import PreconditionedNorm, System
 from jaxcg.linear.nullspace import SingularSystem, orthonormal_basis, solve_with_nullspace
 from jaxcg.linear.unrolled import check_unrolled, solve_unrolled
 from jaxcg.operators.products import Product
+
+_Pairs = list[tuple[Vector, Vector]]
+_Sums = tuple[Sequence[Array], Any]  # Inner products, and the next `State.products`.
 
 
 @public_solver
@@ -248,7 +249,7 @@ class ConjugateGradients(NamedTuple):
             return _RightPreconditioned(self.A, self.space, self.right_M)
         return (_OneReduction if self.single_reduction else _TwoReductions)(self.A, self.space)
 
-    def _pairs(self, cycle: Cycle, r: Vector, z: Vector, Ap: Vector) -> "_Pairs":
+    def _pairs(self, cycle: Cycle, r: Vector, z: Vector, Ap: Vector) -> _Pairs:
         """The pairs whose inner products are the squared norm, z.Ap if M is flexible, and r.z."""
         pairs = _residual_pairs(r, z)
         if cycle.norm_exponent is not None:
@@ -339,9 +340,6 @@ def _first_scalars(
     return coefficients, report
 
 
-_Pairs = list[tuple[Vector, Vector]]
-
-
 @dataclasses.dataclass
 class _TwoReductions:
     """The inner products of an iteration, in two all-reduces. z is None without M."""
@@ -358,9 +356,7 @@ class _TwoReductions:
         Ap = self.A(p)
         return Ap, self.space.inner(p, Ap)
 
-    def residuals(
-        self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs
-    ) -> tuple[Sequence[Array], Any]:
+    def residuals(self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs) -> _Sums:
         """The inner products of the `pairs`, and the next `State.products`."""
         return self.space.inners(*pairs), None
 
@@ -380,9 +376,7 @@ class _RightPreconditioned(_TwoReductions):
     def curvature(self, s: State, p: Vector) -> tuple[Vector, Array]:
         return super().curvature(s, _direction(s, *s.products))
 
-    def residuals(
-        self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs
-    ) -> tuple[Sequence[Array], Any]:
+    def residuals(self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs) -> _Sums:
         return self.space.inners(*pairs, (r, Mr := self.M(r))), (Mr, _direction(s, *s.products))
 
 
@@ -407,14 +401,12 @@ class _OneReduction(_TwoReductions):
         Ap = tree.add_scaled(tree.scale(ratio, known.Az), beta, known.last_Ap)
         return Ap, ratio * (ratio * known.zAz) - beta * (beta * known.last_curvature)
 
-    def residuals(
-        self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs
-    ) -> tuple[Sequence[Array], Any]:
+    def residuals(self, s: State, r: Vector, z: Vector, step: Step, pairs: _Pairs) -> _Sums:
         return self._reduce(r, z, s.coefficients.p_scale, step.Ap, step.curvature, pairs)
 
     def _reduce(
         self, r: Vector, z: Vector, scale: Array, Ap: Vector, curvature: Array, pairs: _Pairs
-    ) -> tuple[Sequence[Array], _Products]:
+    ) -> _Sums:
         scaled = tree.scale(scale, r if z is None else z)
         Az = self.A(scaled)
         zAz, *sums = self.space.inners((scaled, Az), *pairs)
@@ -426,9 +418,8 @@ def _residual_pairs(r: Vector, z: Vector) -> _Pairs:
     return [(r, r)] if z is None else [(r, r), (r, z)]
 
 
-def cg_in_fallback(scaled: ScaledOperators, any_sign: bool = False) -> Method:
-    A, M, _, space, _, unbatched = scaled
-    return ConjugateGradients(A, None, space, right_M=M, unbatched=unbatched, any_sign=any_sign)
+def cg_in_fallback(M: Product | None, probe: Vector, **settings: Any) -> ConjugateGradients:
+    return ConjugateGradients(M=None, right_M=M, **settings)
 
 
 def _seems_singular(system: System, x: Vector, info: LinearInfo) -> Array:
@@ -473,9 +464,5 @@ BicgstabSolver.fallback = CgSolver.fallback._replace(may_help=above_rounding)
 class _NullspaceSolver(CgSolver):
     basis: Vector  # Of the null space, and orthonormal. A row may be zero.
 
-    def system(
-        self, A: Product, b: Vector, adjoint: Any, packing: Packing, *_: Any, **__: Any
-    ) -> Any:
-        return super().system(
-            A, b, adjoint, packing, SingularSystem, basis=packing.pack(self.basis)
-        )
+    def system(self, A: Product, b: Vector, adjoint: Product | None, packing: Packing) -> System:
+        return SingularSystem.of(super().system(A, b, adjoint, packing), packing.pack(self.basis))

@@ -21,8 +21,9 @@ from jaxcg.core.records import Vector
 from jaxcg.core.sharding import vary, varying_axes
 from jaxcg.core.space import Space
 from jaxcg.frontend import checks
+from jaxcg.operators.adjoint import adjoint_of
 from jaxcg.operators.probes import Balanced
-from jaxcg.operators.products import Product, conform, is_dense, is_matrix, matrix_product
+from jaxcg.operators.products import Product, is_dense, is_matrix, matrix_product
 
 _BATCH_ENTRIES = 2**22  # Of the rows of C that are held as dense vectors at one time.
 
@@ -61,14 +62,6 @@ def as_constraint_map(C: Any, like: Vector, space: Space) -> Callable[[Vector], 
         return lax.psum(local, space.axes) if space.axes else local
 
     return sparse_product
-
-
-def adjoint_of(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
-    def adjoint(y: Any) -> Any:
-        image, pull_back = jax.vjp(function, tree.zeros_like(like))
-        return tree.conj(pull_back(conform(tree.conj(y), image))[0])
-
-    return adjoint
 
 
 class Constraints(NamedTuple):
@@ -119,7 +112,7 @@ def factor_constraints(
     C: Callable[[Vector], Array], M: Staged | None, x: Vector, d: Array, space: Space
 ) -> Constraints:
     """Factors S, for vectors like `x` and `d`. The result carries no derivative."""
-    products = stage(C, x), stage(adjoint_of(C, x), d), M
+    products = stage(C, x), stage(adjoint_of(C, x, d), d), M
     return _factor(*lax.stop_gradient((*products, x, d)), space)
 
 

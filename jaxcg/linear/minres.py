@@ -13,6 +13,7 @@ and Saunders, "MINRES-QLP: A Krylov Subspace Method for Indefinite or Singular S
 2011.
 """
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -30,7 +31,6 @@ from jaxcg.core.space import Space
 from jaxcg.core.status import Status, first_status
 from jaxcg.linear.autodiff.fallback import (
     Fallback,
-    ScaledOperators,
     SolverWithFallback,
     above_rounding,
     had_enough_iterations,
@@ -314,11 +314,6 @@ def _test(
     return track_best(last, best, limits, rr, merit, failure)
 
 
-def _minres_in_fallback(scaled: ScaledOperators) -> Method:
-    A, M, _, space, probe, unbatched = scaled
-    return MinimalResidual(A, M, space, probe, M_on_right=True, unbatched=unbatched)
-
-
 def _seems_singular(system: System, x: Vector, info: LinearInfo) -> Array:
     """On a nonsingular matrix, only rounding or a lack of iterations stops MINRES."""
     return had_enough_iterations(system, info) & above_rounding(system, x, info)
@@ -327,7 +322,7 @@ def _seems_singular(system: System, x: Vector, info: LinearInfo) -> Array:
 @record
 class _MinresSolver(SolverWithFallback):
     fallback: ClassVar[Fallback] = Fallback(
-        bicgstab_in_fallback, _minres_in_fallback, _seems_singular
+        bicgstab_in_fallback, functools.partial(MinimalResidual, M_on_right=True), _seems_singular
     )
 
     def method(self, system: System, M: Product | None, extensions: Sequence[Extension]) -> Method:

@@ -46,13 +46,13 @@ from jaxcg.linear.autodiff.rule import implicit_solve
 from jaxcg.linear.cg import CgSolver
 from jaxcg.linear.constraints import (
     Constraints,
-    adjoint_of,
     as_constraint_map,
     factor_constraints,
     rank_tolerance,
 )
 from jaxcg.linear.driver.arguments import DEFAULT_RTOL, Keywords, set_up
 from jaxcg.linear.driver.system import System
+from jaxcg.operators.adjoint import adjoint_of
 from jaxcg.operators.products import (
     Product,
     as_product,
@@ -133,7 +133,7 @@ def projected_cg(
 
     def whole(unknowns: tuple[Vector, Array]) -> tuple[Vector, Array]:
         x, multipliers = unknowns
-        return tree.add(setup.A(x), adjoint_of(typed, b)(multipliers)), typed(x)
+        return tree.add(setup.A(x), adjoint_of(typed, b, d)(multipliers)), typed(x)
 
     factors = factor_constraints(typed, setup.forward.M, b, d, space)
     forward = _ProjectedSolver.extending(setup.forward, A=setup.A, constraints=factors)
@@ -232,9 +232,8 @@ class _ProjectedSolver(CgSolver):
         (b, d), whole = b, adjoint
         if whole is not None:
             adjoint = lambda x: whole((x, tree.zeros_like(d)))[0]  # noqa: E731
-        constraints = self.constraints.packed(packing)
-        system = self.system(
-            self.A, b, adjoint, packing, _ConstrainedSystem, constraints=constraints, d=d
+        system = _ConstrainedSystem.of(
+            self.system(self.A, b, adjoint, packing), self.constraints.packed(packing), d
         )
         x, info, _ = self.solve(system, packing)
         multipliers = system.split(tree.subtract(system.b, (system.adjoint or system.A)(x)))[1]
@@ -279,8 +278,8 @@ def _minimize_in_span(
     x0 = conform(x0, b)
 
     restrict = as_constraint_map(_adjoint_matrix(P), b, Space.over(keywords.axis_name))
-    expand = adjoint_of(restrict, b)
     rhs = restrict(b - product(broadcasts.materialize(x0)))
+    expand = adjoint_of(restrict, b, rhs)
     whole = dataclasses.replace(keywords, axis_name=None)  # Every shard has all the coefficients.
     setup = set_up(lambda y: restrict(product(expand(y))), rhs, None, whole)
     y, info = implicit_solve(setup.A, setup.operands.b, *setup.solvers(CgSolver))

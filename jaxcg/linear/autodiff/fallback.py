@@ -21,10 +21,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._jax.loops import cond_any_lane, while_loop
+from jaxcg._xla.words import codec
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.info import LinearInfo
 from jaxcg.core.records import Vector, record
+from jaxcg.core.sharding import in_shard_map
 from jaxcg.core.space import Measured, Space
 from jaxcg.core.status import RUNNING, Status, first_status, is_status
 from jaxcg.linear.autodiff.least_squares import (
@@ -34,35 +36,51 @@ from jaxcg.linear.autodiff.least_squares import (
     HERMITIAN_PROJECT,
     least_squares,
 )
-from jaxcg.linear.driver.restarts import Outcome, Stopping
+from jaxcg.linear.driver.restarts import Outcome, Stopping, relative_norm
 from jaxcg.linear.driver.solver import BROKE_DOWN, Attempt, Solver
 from jaxcg.linear.driver.stopping import Method
 from jaxcg.linear.driver.system import System
-from jaxcg.operators.adjoint import are_adjoint, products_agree
+from jaxcg.operators.adjoint import products_agree
 from jaxcg.operators.probes import noise_like
 from jaxcg.operators.products import Product
 
 _SMALL = 256  # Up to this size a failed solve costs too little to test the symmetry beforehand.
 
 
-class ScaledOperators(NamedTuple):
-    """What a method needs to solve A M u = r. M and A M have a size of about one."""
-
-    A: Product
-    M: Product | None
-    AM: Product
-    space: Space
-    probe: Vector  # A pseudo-random vector.
-    unbatched: bool
-
-
 class Fallback(NamedTuple):
     """The methods that `least_squares` runs, and the test for whether it is worth running."""
 
-    general: Callable[[ScaledOperators], Method]
-    hermitian: Callable[[ScaledOperators], Method]
+    # Each is called with the keywords A, M, space, probe and unbatched, and solves A M u = b for u.
+    general: Callable[..., Method]
+    hermitian: Callable[..., Method]
     # From the system and a failed attempt's x and `info`. False if it only lacked time or digits.
     may_help: Callable[[System, Vector, LinearInfo], Array]
+
+
+class _FirstAttempt(NamedTuple):
+    info: LinearInfo
+    diverged: Array
+    refuted: Array  # It solved with A in place of A^H, and the residual with A^H is far larger.
+
+
+class _DiagonalRows(NamedTuple):
+    """The rows of A that hold only their diagonal entry.
+
+    Boundary values are often imposed by such rows. Without them and their columns the matrix is
+    symmetric again, and CG solves it where BiCGSTAB may not.
+    """
+
+    inverse: Vector  # The inverses of their diagonal entries, and zero in the other rows.
+    passes: Array  # How many passes `_probe_rows` has made.
+    symmetric: Array  # Whether A is symmetric.
+    rest_symmetric: Array  # Whether A is symmetric without these rows and columns.
+
+    def remove(self, v: Vector) -> Vector:
+        """v with zeros in these rows."""
+        return jax.tree.map(lambda w, x: jnp.where(w == 0, x, 0), self.inverse, v)
+
+
+_State = tuple[Vector, _FirstAttempt, _DiagonalRows | None]
 
 
 @record
@@ -76,59 +94,67 @@ class SolverWithFallback(Solver):
         self, system: System, M: Product | None, stopping: Stopping, attempt: Attempt
     ) -> tuple[Vector, LinearInfo]:
         options, size = self.options, system.space.size(system.b)
-        symmetric, limit = jnp.bool_(True) if options.hermitian else None, stopping.maxiter
-        needs_symmetry = self.expects_hermitian and not (options.hermitian or options.definite)
-        if needs_symmetry and not (isinstance(size, int) and size <= _SMALL):
-            symmetric = _is_symmetric(system)
-            limit = jnp.where(symmetric, limit, 0)
+        rows, limit = None, stopping.maxiter
+        if self._tests_symmetry and not (isinstance(size, int) and size <= _SMALL):
+            rows = _probe_rows(system.plain, None, 1, options.unbatched)
+            limit = jnp.where(rows.symmetric, limit, 0)
         found = attempt(dataclasses.replace(stopping, maxiter=limit))
 
         reference, true = system.reference._replace(scaled=None), None
         if system.adjoint is not None and not options.definite:
             true = system.exact.residual(found.x, reference.exponent)._replace(scaled=None)
-        info, refuted = _checked(found._replace(x=None), reference, true, self.rtol)
+        first = _checked(found._replace(x=None), reference, true, self.rtol)
         if options.definite:
-            return found.x, self._final_info(system, found.x, info)
+            return found.x, self._final_info(system, found.x, first.info)
 
-        def fall_back(state: tuple[Vector, LinearInfo]) -> tuple[Vector, LinearInfo]:
-            (x, info), plain, rows, is_symmetric = state, system.plain, None, symmetric
-            if needs_symmetry and not options.deferred and type(plain) is System:  # No subspace.
-                rows = _find_diagonal_rows(plain)
-                is_symmetric = rows.symmetric if symmetric is None else symmetric
-            elif needs_symmetry and symmetric is None:
-                is_symmetric = _is_symmetric(plain)
-            may_help = self.fallback.may_help(plain, x, info)
-            stage = first_status((may_help, GENERAL_DIRECT), otherwise=DONE)
-            if is_symmetric is not None:
-                stage = first_status(
-                    (~is_symmetric | refuted, GENERAL_DIRECT),
-                    (may_help | found.diverged, HERMITIAN_PROJECT),
-                    otherwise=DONE,
-                )
-            stage = first_status((_failed(info), stage), otherwise=DONE)
-            if options.deferred:
-                info = _with_status(info, stage != DONE, RUNNING)
-            else:
-                linear_M = None if options.flexible else M
-                new, info, better = self._solve_again(plain, rows, linear_M, stopping, stage, info)
-                x = tree.where(better, new, x)
-            return x, self._final_info(system, x, info)
+        def fall_back(state: _State) -> _State:
+            x, info = self._fall_back(system.plain, M, stopping, state)
+            return x, state[1]._replace(info=self._final_info(system, x, info)), state[2]
 
-        return cond_any_lane(_failed(info), fall_back, (found.x, info))
+        x, last, _ = _if_failed(fall_back, (found.x, first, rows), options.unbatched)
+        return x, last.info
 
-    def _solve_again(
+    @property
+    def _tests_symmetry(self) -> bool:
+        return self.expects_hermitian and not (self.options.hermitian or self.options.definite)
+
+    def _fall_back(
+        self, system: System, M: Product | None, stopping: Stopping, state: _State
+    ) -> tuple[Vector, LinearInfo]:
+        """Step 2. The `state` holds the result of a first pass of `_probe_rows`, if one has run."""
+        x, first, rows = state
+        options, info = self.options, first.info
+        # Rows cannot be eliminated within a subspace.
+        eliminates = self._tests_symmetry and type(system) is System and not options.deferred
+        if self._tests_symmetry and (eliminates or rows is None):
+            rows = _probe_rows(system, rows, 2 if eliminates else 1, options.unbatched)
+        may_help = self.fallback.may_help(system, x, info)
+        if self.expects_hermitian:
+            unsymmetric = first.refuted if rows is None else first.refuted | ~rows.symmetric
+            cases = [(unsymmetric, GENERAL_DIRECT), (may_help | first.diverged, HERMITIAN_PROJECT)]
+        else:
+            cases = [(may_help, GENERAL_DIRECT)]
+        stage = first_status((~_failed(info), DONE), *cases, otherwise=DONE)
+        if options.deferred:
+            return x, _with_status(info, stage != DONE, RUNNING)
+        M = None if options.flexible else M  # The methods of the fallback need a linear M.
+        if eliminates and rows is not None:
+            new, info, better = self._solve_other_rows(system, rows, M, stopping, stage, info)
+        else:
+            new, info, better = self._solve_scaled(system.exact, M, stopping, stage, info)
+        return tree.where(better, new, x), info
+
+    def _solve_other_rows(
         self,
         system: System,
-        rows: "_DiagonalRows | None",
+        rows: _DiagonalRows,
         M: Product | None,
         stopping: Stopping,
         stage: Array,
         first: LinearInfo,
     ) -> tuple[Vector, LinearInfo, Array]:
-        """A new x, its `info`, and whether it is better than that of the `first` attempt."""
+        """`_solve_scaled`, after the diagonal rows have been eliminated."""
         exact, b, is_adjoint = system.exact, system.reference.scaled, system.adjoint is not None
-        if rows is None:
-            return self._solve_scaled(exact, M, stopping, stage, first)
         eliminates = (system.space.max_abs(rows.inverse) > 0) & (stage != DONE)
         stage = first_status((eliminates & rows.rest_symmetric, HERMITIAN_DIRECT), otherwise=stage)
         # The residual of the first attempt cannot be compared with that of the smaller system.
@@ -137,7 +163,7 @@ class SolverWithFallback(Solver):
         # A is block triangular. Its diagonal rows are solved first, and those of A^H last.
         fixed = None if is_adjoint else tree.multiply(rows.inverse, b)
         rest = rows.remove(b if is_adjoint else exact.misfit(b, fixed))
-        smaller = _OtherRows(exact.A, rest, system.space, _dtypes(b), rows=rows)
+        smaller = _OtherRows(exact.A, rest, system.space, _dtypes(b), rows)
         x, info, better = self._solve_scaled(smaller, M, stopping, stage, first)
         if is_adjoint:
             fixed = tree.multiply(tree.conj(rows.inverse), exact.misfit(b, x))
@@ -151,6 +177,9 @@ class SolverWithFallback(Solver):
 
         With M on the right, the least-squares solution is that in the norm of M. It is therefore
         the derivative of the one solution, among many, that CG with this M returns.
+
+        Returns:
+            A new x, its `info`, and whether it is better than that of the `first` attempt.
         """
         space, (origin, residual) = system.space, system.start(None)
         probe, M = system.reducible(noise_like(system.b, space.axes, 0)), system.preconditioner(M)
@@ -159,11 +188,10 @@ class SolverWithFallback(Solver):
         A, size = _normalized(lambda v: system.reducible(system.A(v)), right(probe), space)
         AM = jax.jit(lambda v: A(right(v)))
         scaled = System(AM, residual.scaled, space, _dtypes(probe))
-        operators = ScaledOperators(A if M else AM, M, AM, space, probe, stopping.unbatched)
-        general, hermitian, _ = self.fallback
-        methods = hermitian(operators), general(operators)
-        u, info = least_squares(scaled, *methods, stopping, stage, first)
-        better = info.residual_norm != first.residual_norm
+        shared = {"space": space, "probe": probe, "unbatched": stopping.unbatched}
+        hermitian = self.fallback.hermitian(A=A if M else AM, M=M, **shared)
+        general = self.fallback.general(A=AM, M=None, **shared)
+        u, info, better = least_squares(scaled, hermitian, general, stopping, stage, first)
         # A minimum is not exact, so small rows of its Hessian may well stand for zero rows.
         if not self.options.hermitian:
             wrong = better & _ignores_small_rows(scaled, u, info, probe)
@@ -228,6 +256,17 @@ def mark_breakdown(
     return _with_breakdown(info, cond_any_lane(suspect, lambda _: is_far_off(), suspect))
 
 
+def _if_failed(change: Callable[[_State], _State], state: _State, unbatched: bool) -> _State:
+    """A branch. Outside `vmap` its scalars are packed, or each would have a kernel to compile."""
+    if not unbatched or in_shard_map():
+        return cond_any_lane(_failed(state[1].info), change, state)
+    encode, decode = codec(state)
+    arrays, vectors = encode(state)
+    words = lax.optimization_barrier(arrays), vectors
+    failed = _failed(decode(words)[1].info)
+    return decode(cond_any_lane(failed, lambda words: encode(change(decode(words))), words))
+
+
 def _failed(info: LinearInfo) -> Array:
     return (info.status > 0) & ~is_status(info.status, Status.NONFINITE)  # A NaN shows by itself.
 
@@ -243,49 +282,28 @@ def _with_breakdown(info: LinearInfo, condition: Array) -> LinearInfo:
 
 
 @jax.jit
-def _checked(
-    found: Outcome, b: Measured, true: Measured | None, rtol: Array
-) -> tuple[LinearInfo, Array]:
-    """The `info` of an attempt, and whether the residual of the `true` operator refutes it."""
-    norm = found.residual_norm
-    residual = jnp.where(norm == 0, 0, norm / b.norm)
-    info = LinearInfo(found.status, found.iterations, residual)
-    if true is None:
-        return info, lax.full((), False, bool)
-    # The products with A and with its adjoint round differently.
-    allowed = 4 * lax.max(residual, jnp.maximum(rtol, 4 * epsilon(rtol)))
-    refuted = ~(true.norm / b.norm <= allowed) & (b.square != 0)
-    refuted &= ~is_status(found.status, Status.NONFINITE)
+def _checked(found: Outcome, b: Measured, true: Measured | None, rtol: Array) -> _FirstAttempt:
+    """The outcome of the first attempt, corrected by the residual of the `true` operator."""
+    nonfinite, refuted = is_status(found.status, Status.NONFINITE), lax.full((), False, bool)
+    residual = tree.nan_where(nonfinite, relative_norm(found.residual, b))
+    if true is not None:
+        # The products with A and with its adjoint round differently.
+        allowed = 4 * lax.max(residual, jnp.maximum(rtol, 4 * epsilon(rtol)))
+        true_residual = relative_norm(true, b)
+        refuted = ~(true_residual <= allowed) & (b.square != 0) & ~nonfinite
+        residual = lax.select(refuted, true_residual, residual)
     status = first_status((refuted, Status.STAGNATED), otherwise=found.status)
-    residual = lax.select(refuted, true.norm / b.norm, residual)
-    return LinearInfo(status, found.iterations, residual), refuted
+    return _FirstAttempt(LinearInfo(status, found.iterations, residual), found.diverged, refuted)
 
 
-def _is_symmetric(system: System) -> Array:
-    return are_adjoint(system.A, system.A, system.b, system.space, system.eps)
+def _probe_rows(
+    system: System, rows: _DiagonalRows | None, passes: int, unbatched: bool
+) -> _DiagonalRows:
+    """Continues the search for diagonal `rows`, until it has made this many `passes` of two.
 
-
-class _DiagonalRows(NamedTuple):
-    """The rows of A that hold only their diagonal entry.
-
-    Boundary values are often imposed by such rows. Without them and their columns the matrix is
-    symmetric again, and CG solves it where BiCGSTAB may not.
-    """
-
-    inverse: Vector  # The inverses of their diagonal entries, and zero in the other rows.
-    symmetric: Array  # Whether A is symmetric.
-    rest_symmetric: Array  # Whether A is symmetric without these rows and columns.
-
-    def remove(self, v: Vector) -> Vector:
-        """v with zeros in these rows."""
-        return jax.tree.map(lambda w, x: jnp.where(w == 0, x, 0), self.inverse, v)
-
-
-def _find_diagonal_rows(system: System) -> _DiagonalRows:
-    """Finds them in two passes, each of which also tests the symmetry of the remaining rows.
-
-    The first takes the rows that scale two random vectors by the same factor. The second zeroes
-    those entries of the vectors, and keeps the rows whose product is then zero.
+    The first pass takes the rows that scale two random vectors by the same factor. The second
+    zeroes those entries of the vectors, and keeps the rows whose product is then zero. Each pass
+    also tests the symmetry of the remaining rows.
     """
     A, space, eps = system.A, system.space, system.eps
 
@@ -293,19 +311,23 @@ def _find_diagonal_rows(system: System) -> _DiagonalRows:
         same_factor = jnp.abs(Au * v - Av * u) < 4 * eps * jnp.abs(Au * v)
         return jnp.where(first, jnp.where(same_factor, u / Au, 0), jnp.where(Au == 0, known, 0))
 
-    def run_pass(state: tuple[Array, _DiagonalRows]) -> tuple[Array, _DiagonalRows]:
-        count, rows = state
+    def run_pass(rows: _DiagonalRows) -> _DiagonalRows:
         u, v = (rows.remove(noise_like(system.b, space.axes, seed)) for seed in (0, 1))
-        Au, Av, first = A(u), A(v), count == 0
+        Au, Av, first = A(u), A(v), rows.passes == 0
         symmetric = products_agree(u, Av, v, Au, space, eps)
-        return count + 1, _DiagonalRows(
+        return _DiagonalRows(
+            passes=rows.passes + 1,
             inverse=jax.tree.map(lambda *x: inverse(first, *x), rows.inverse, u, v, Au, Av),
             symmetric=jnp.where(first, symmetric, rows.symmetric),
             rest_symmetric=symmetric,
         )
 
-    none = _DiagonalRows(tree.zeros_like(system.b), jnp.bool_(False), jnp.bool_(False))
-    return while_loop(lambda state: state[0] < 2, run_pass, (jnp.int32(0), none))[1]
+    if rows is None:
+        unknown = jnp.bool_(False)
+        rows = _DiagonalRows(tree.zeros_like(system.b), jnp.int32(0), unknown, unknown)
+    # The barrier keeps XLA from unrolling one pass, so that all passes share their kernels.
+    limit = lax.optimization_barrier(np.int32(passes))
+    return while_loop(lambda rows: rows.passes < limit, run_pass, rows, unbatched)
 
 
 @dataclasses.dataclass
@@ -332,7 +354,7 @@ def _ignores_small_rows(system: System, u: Vector, info: LinearInfo, noise: Vect
     doubtful = jax.tree.map(lambda x, s, t: jnp.where(4 * abs(s) > abs(t), x, 0), r, sums, terms)
     part, whole = system.space.inners((doubtful, doubtful), (r, r))
     error = jnp.maximum(info.residual_norm, epsilon(r) ** 0.5)
-    return (2 * part > whole) & (whole > 1e3 * error**2 * system.reference.square)
+    return (2 * part > whole) & (whole > 1e3 * error**2 * system.space.inner(system.b, system.b))
 
 
 def _dtypes(v: Vector) -> tuple[np.dtype, ...]:

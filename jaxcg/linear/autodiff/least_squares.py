@@ -30,15 +30,18 @@ from jaxcg.linear.driver.stopping import CycleEnd, CycleStart, Method
 from jaxcg.linear.driver.system import System
 
 # The stages of the Hermitian method, and then those of the general one. RETRY is for a B that is
-# nearly Hermitian, and too ill-conditioned for the general method.
-HERMITIAN_DIRECT, HERMITIAN_RETRY, HERMITIAN_PROJECT, HERMITIAN_SOLVE = map(np.int32, range(-7, -3))
-GENERAL_DIRECT, GENERAL_PROJECT, GENERAL_SOLVE, DONE = map(np.int32, range(-3, 1))
+# nearly Hermitian, and too ill-conditioned for the general method. CLEAN projects u on the range,
+# since the erratic steps of BiCGSTAB magnify what rounding has left in the null space.
+HERMITIAN_DIRECT, HERMITIAN_RETRY, HERMITIAN_PROJECT, HERMITIAN_SOLVE = map(np.int32, range(-8, -4))
+GENERAL_DIRECT, GENERAL_PROJECT, GENERAL_SOLVE, GENERAL_CLEAN, DONE = map(np.int32, range(-4, 1))
 
 
 class _Progress(NamedTuple):
     stage: Array
     rough: Array  # One if the last stage was a projection that reached `maxiter`, or else zero.
     accepted: Array  # One if the last stage gave the best u so far, or else zero.
+    improved: Array  # One if any stage has beaten the earlier attempt, or else zero.
+    first_stage: Array
     best: LinearInfo  # Its residual is relative to b, and omits the part that no u can remove.
 
 
@@ -49,41 +52,41 @@ def least_squares(
     stopping: Stopping,
     stage: Array,
     earlier: LinearInfo,
-) -> tuple[Vector, LinearInfo]:
+) -> tuple[Vector, LinearInfo, Array]:
     """Runs the stages from `stage` on, each for up to `maxiter` iterations.
 
-    B and b must have a size of about one. The result is the best u and its `info`. If no u beats
-    the `earlier` attempt, u is zero and the `info` keeps the status and the residual of that.
+    B and b must have a size of about one. The result is the best u, its `info`, and whether it
+    beats the `earlier` attempt. If not, the `info` keeps that attempt's status and residual.
     """
     b, space, packs = system.b, system.space, stopping.unbatched
-    b_norm = lax.sqrt(system.reference.square) * system.reference.unit
-    may_retry = stage == GENERAL_DIRECT
 
     def run_stage(state: tuple[_Progress, Vector, Vector]) -> tuple[_Progress, Vector, Vector]:
         last, best, rhs = state
-        rhs = tree.where(_projects(last.stage), system.A(rhs), rhs)
+        given = tree.where(last.stage == GENERAL_CLEAN, best, b)
+        bb = space.inner(given, given)
+        rhs = tree.where(_projects(last.stage), system.A(given), rhs)
         method = _EitherMethod(last.stage <= HERMITIAN_SOLVE, hermitian, general, packs)
-        limits = _stage_limits(last.stage, stopping, b_norm)
+        limits = _stage_limits(last.stage, stopping, bb)
         found = restarts.solve(dataclasses.replace(system, b=rhs), method, None, limits)
         u, found = found.x, found._replace(x=None)
-        new = computed_once(_after_stage(last, found, b_norm, space.inner(u, u), may_retry), packs)
+        new = computed_once(_after_stage(last, found, bb, space.inner(u, u)), packs)
         rhs = tree.where((new.stage == HERMITIAN_SOLVE) | (new.stage == GENERAL_SOLVE), u, b)
         return new, tree.where(new.accepted != 0, u, best), rhs
 
-    first = _Progress(stage, jnp.int32(0), jnp.int32(0), earlier), tree.zeros_like(b), b
+    zero = jnp.int32(0)
+    first = _Progress(stage, zero, zero, zero, stage, earlier), tree.zeros_like(b), b
     end, u, _ = while_loop(lambda s: any_lane(s[0].stage < DONE), run_stage, first, packs)
-    return u, end.best
+    return u, end.best, end.improved != 0
 
 
 def _projects(stage: Array) -> Array:
-    return (stage == HERMITIAN_PROJECT) | (stage == GENERAL_PROJECT)
+    return (stage == HERMITIAN_PROJECT) | (stage == GENERAL_PROJECT) | (stage == GENERAL_CLEAN)
 
 
-def _stage_limits(stage: Array, given: Stopping, b_norm: Array) -> Stopping:
+def _stage_limits(stage: Array, given: Stopping, bb: Array) -> Stopping:
     # The rounding error of B b is proportional to b, however small B b is. A projection that
     # aimed below that error would take it for a part of b, and diverge into the null space.
-    rounding = epsilon(b_norm) * b_norm
-    rounding = lax.select(stage == GENERAL_PROJECT, 10 * rounding, rounding)
+    rounding = epsilon(bb) * lax.sqrt(jnp.where(stage == HERMITIAN_PROJECT, 1, 100) * bb)
     return dataclasses.replace(
         given,
         rtol=jnp.where(_projects(stage), 0, given.rtol),
@@ -93,13 +96,11 @@ def _stage_limits(stage: Array, given: Stopping, b_norm: Array) -> Stopping:
 
 
 @jax.jit
-def _after_stage(
-    last: _Progress, found: Outcome, b_norm: Array, uu: Array, may_retry: Array
-) -> _Progress:
+def _after_stage(last: _Progress, found: Outcome, bb: Array, uu: Array) -> _Progress:
     """Chooses the next stage, and decides whether the u that was just `found` is the best."""
-    eps, stage, best, after_rough = epsilon(b_norm), last.stage, last.best, last.rough != 0
+    eps, stage, best, after_rough = epsilon(bb), last.stage, last.best, last.rough != 0
     norm = found.residual_norm
-    residual = jnp.where(b_norm == 0, 0, norm / b_norm)
+    residual = jnp.where(norm == 0, 0, lax.sqrt(norm * norm / bb))
     converged, projects = found.status == 0, _projects(stage)
     at_limit = is_status(found.status, Status.MAX_ITERATIONS)
     # A smaller residual may be BiCGSTAB's own error, or what a projection left of the null space.
@@ -110,19 +111,19 @@ def _after_stage(
     at_rounding &= (best.residual_norm > 0.1) & ~found.diverged & (norm <= 8 * eps * lax.sqrt(uu))
     # If the Hermitian method ran out of iterations, the general one would too.
     rough = (stage == HERMITIAN_PROJECT) & ~projected & at_limit
+    # A rough projection has left out an unknown part of b.
+    residual = lax.select(after_rough, residual + eps**0.25, residual)
+    accepted = ~projects & (stage < DONE) & (at_rounding | (residual < best.residual_norm))
     next_stage = first_status(
-        ((projects & projected) | rough, stage + 1),
+        ((projects & projected) | rough | ((stage == GENERAL_SOLVE) & accepted), stage + 1),
         (stage == HERMITIAN_PROJECT, GENERAL_DIRECT),
         (projects | solved | at_rounding, DONE),
         ((stage == HERMITIAN_DIRECT) & (found.diverged | ~at_limit), HERMITIAN_PROJECT),
         ((stage == HERMITIAN_SOLVE) & ~at_limit & ~after_rough, GENERAL_DIRECT),
-        ((stage == GENERAL_DIRECT) & may_retry, HERMITIAN_RETRY),
+        ((stage == GENERAL_DIRECT) & (last.first_stage == GENERAL_DIRECT), HERMITIAN_RETRY),
         ((stage == GENERAL_DIRECT) | (stage == HERMITIAN_RETRY), GENERAL_PROJECT),
         otherwise=DONE,
     )
-    # A rough projection has left out an unknown part of b.
-    residual = lax.select(after_rough, residual + eps**0.25, residual)
-    accepted = ~projects & (stage < DONE) & (at_rounding | (residual < best.residual_norm))
     is_second_solve = (stage == HERMITIAN_SOLVE) | (stage == GENERAL_SOLVE)
     status = first_status(
         (is_second_solve & solved & ~at_limit & ~after_rough, Status.CONVERGED),
@@ -133,7 +134,9 @@ def _after_stage(
     )
     residual = lax.select(accepted, residual, best.residual_norm)
     best = LinearInfo(status, best.iterations + found.iterations, residual)
-    return _Progress(next_stage, cast(rough, np.int32), cast(accepted, np.int32), best)
+    accepted |= (stage == GENERAL_CLEAN) & projected
+    rough, accepted = cast(rough, np.int32), cast(accepted, np.int32)
+    return _Progress(next_stage, rough, accepted, last.improved | accepted, last.first_stage, best)
 
 
 class _EitherMethod(NamedTuple):

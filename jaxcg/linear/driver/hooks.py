@@ -67,15 +67,6 @@ class Cycle(NamedTuple):
     norm_exponent: Array | None = None  # That of the unit of |M r|, if that norm is used.
 
 
-class Iteration(NamedTuple):
-    """What a method other than CG reports after each iteration."""
-
-    ran: Array  # False in the finished lanes of a `vmap`.
-    number: Array
-    x: Vector
-    residual_norm: Array
-
-
 class Restart(NamedTuple):
     """The end of a cycle, after the restart loop has checked the true residual."""
 
@@ -115,8 +106,8 @@ class Extension:
     def after_step(self, own: Any, cycle: Cycle, before: State, step: Step, after: State) -> Any:
         return own
 
-    def after_iteration(self, own: Any, iteration: Iteration) -> Any:
-        """Called in place of the five hooks above by a method other than CG."""
+    def after_iteration(self, own: Any, ran: Array, number: Array, x: Vector, norm: Array) -> Any:
+        """Methods other than CG call this in place of the five hooks above. `norm` is |r|."""
         return own
 
     def after_cycle(self, own: Any, own_before: Any, restart: Restart) -> Any:
@@ -133,9 +124,9 @@ def after_iteration(
 ) -> tuple[Any, ...]:
     """Calls that hook of each extension. `before` is the state that the iteration began with."""
     x, norm = tree.add(start.x, correction), start.residual._replace(square=rr).norm
-    event = Iteration(iterations > before.report.iterations, iterations, x, norm)
+    event = iterations > before.report.iterations, iterations, x, norm
     pairs = zip(extensions, before.extension_states, strict=True)
-    return tuple(extension.after_iteration(own, event) for extension, own in pairs)
+    return tuple(extension.after_iteration(own, *event) for extension, own in pairs)
 
 
 class _Log(NamedTuple):
@@ -179,8 +170,7 @@ class Monitor(Extension):
         )
         return _Log(history, beta=new.beta * (old.p_scale / new.p_scale))
 
-    def after_iteration(self, own: _Log, iteration: Iteration) -> _Log:
-        ran, number, x, norm = iteration
+    def after_iteration(self, own: _Log, ran: Array, number: Array, x: Vector, norm: Array) -> _Log:
         history = self.reporting.note(
             own.history, ran, number, self.unpack(x), self.tolerance, residual_norm=norm
         )

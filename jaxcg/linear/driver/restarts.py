@@ -35,8 +35,6 @@ from jaxcg.linear.driver.stopping import (
 )
 from jaxcg.linear.driver.system import System
 
-_BEFORE_REPLAY = -5  # The status in the pass that only recomputes a discarded cycle's residual.
-
 
 @record
 class Stopping:
@@ -72,7 +70,7 @@ class _Summary(NamedTuple):
     status: Array
     iterations: Array
     residual: Measured  # The true one of x, without its vector.
-    failure: Array  # RUNNING unless a cycle diverged; then the status to report after the replay.
+    failure: Array  # RUNNING, or the status to report after the replay. NONFINITE for a NaN rtol.
     target: Array  # For the `Limits` of the next cycle.
     maxiter: Array
     discarded: Array  # One if the iterate of the last cycle was discarded, and otherwise zero.
@@ -81,12 +79,15 @@ class _Summary(NamedTuple):
 def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Outcome:
     """Runs cycles of `method` from x0, which may be None for zero."""
     reference = system.reference._replace(scaled=None)
-    # The barrier hides a constant, so that solves with other tolerances share their kernels.
-    rtol = lax.optimization_barrier(_relative_tolerance(reference, stopping))
+    # The barriers hide constants, so that solves with other settings share their kernels.
+    settings = _relative_tolerance(reference, stopping), stopping.maxiter, stopping.default_limit
+    rtol, maxiter, default_limit = map(lax.optimization_barrier, settings)
 
     def run_cycle(state: tuple[Vector, Vector, _Summary, Any]) -> Any:
         last_x, r, last, last_states = state
-        budget = lax.select(last.status == RUNNING, last.maxiter, np.int32(0))
+        budget = lax.select(
+            (last.status == RUNNING) & (last.discarded == 0), last.maxiter, np.int32(0)
+        )
         limits = Limits(last.target, last.residual.square, budget)
         residual = last.residual._replace(scaled=r)
         correction, report, states = method.cycle(
@@ -99,29 +100,36 @@ def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Out
             unmet = is_status(report.status, Status.MAX_ITERATIONS) & (last.iterations == 0)
             required = jnp.where(unmet, 0 * rtol, rtol)
         size = residual._replace(scaled=None)
-        flags = stopping.must_descend, stopping.default_limit
-        new = _after_cycle(last, report, size, reference, required, *flags)
+        new = _after_cycle(
+            last, report, size, reference, required, default_limit, stopping.must_descend
+        )
         new = computed_once(new, stopping.unbatched)
         discarded = new.discarded != 0
         x = tree.where(discarded, last_x, x)
         x = tree.nan_where(is_status(new.status, Status.NONFINITE), x)
         if method.extensions:
             norm = _residual_norm(new.status, new.residual)
-            event = Restart(last.status < 0, discarded, new.iterations, x, norm)
+            event = Restart(last.status == RUNNING, discarded, new.iterations, x, norm)
             each = zip(method.extensions, states, last_states, strict=True)
             states = tuple(e.after_cycle(own, before, event) for e, own, before in each)
         return x, residual.scaled, new, states
 
     x, residual = system.start(x0)
-    first = _first_summary(residual._replace(scaled=None), reference, rtol, stopping.maxiter)
+    first = _first_summary(residual._replace(scaled=None), reference, rtol, maxiter)
     states = tuple(e.init(x, residual.norm) for e in method.extensions)
     x, _, end, states = while_loop(
-        lambda state: any_lane(state[2].status < 0),
+        lambda state: any_lane(state[2].status == RUNNING),
         run_cycle,
         (x, residual.scaled, first, states),
         stopping.unbatched,
     )
     return Outcome(x, end.status, end.iterations, end.residual, end.failure != RUNNING, states)
+
+
+def relative_norm(v: Measured, reference: Measured) -> Array:
+    """|v| / |reference|, although either norm may be out of range. Zero if v is zero."""
+    ratio = scaling.shift(lax.sqrt(v.square / reference.square), v.exponent - reference.exponent)
+    return jnp.where(v.square == 0, 0, ratio)
 
 
 @jax.jit
@@ -153,18 +161,19 @@ def _first_summary(residual: Measured, b: Measured, rtol: Array, maxiter: Array)
     finest = epsilon(residual.square) ** 2 * residual.square
     target = _larger(_tolerance(residual, b, rtol), finest)
     running, zero = lax.full((), RUNNING, np.int32), lax.full((), 0, np.int32)
-    return _Summary(running, zero, residual, running, target, maxiter, zero)
+    failure = first_status((rtol != rtol, Status.NONFINITE))
+    return _Summary(running, zero, residual, failure, target, maxiter, zero)
 
 
-@jax.jit(static_argnames=("must_descend", "default_limit"))
+@jax.jit(static_argnames="must_descend")
 def _after_cycle(
     last: _Summary,
     cycle: Report,
     residual: Measured,
     reference: Measured,
     rtol: Array,
+    default_limit: Array,
     must_descend: bool,
-    default_limit: bool,
 ) -> _Summary:
     """Compares the true `residual` with the report of the cycle, and decides what follows."""
     # All of these are squared residual norms, in the unit of the new true residual.
@@ -174,8 +183,10 @@ def _after_cycle(
         ratio * (ratio * rr) for rr in (last.residual.square, cycle.rr, cycle.trend.least_rr)
     )
     converged, worse = (true <= tolerance) | (true == 0), true > before
-    nonfinite = is_status(cycle.status, Status.NONFINITE) | ~lax.is_finite(true) | (rtol != rtol)
+    nonfinite = is_status(cycle.status, Status.NONFINITE) | ~lax.is_finite(true)
+    nonfinite |= is_status(last.failure, Status.NONFINITE)
     finished, replayed = last.status >= 0, last.failure != RUNNING
+    before_replay = last.discarded != 0  # This pass has only recomputed the residual.
     is_first, at_limit = last.iterations == 0, cycle.iterations >= last.maxiter
 
     # A cycle has diverged if an earlier iterate of it is better than its last.
@@ -197,7 +208,7 @@ def _after_cycle(
     stagnated = (((cycle.status == UNSTABLE) & ~accurate) | repeated) & ~(true < 0.9 * before)
     status = first_status(
         (finished, last.status),
-        (last.status == _BEFORE_REPLAY, RUNNING),
+        (before_replay, RUNNING),
         (nonfinite & ~diverged, Status.NONFINITE),
         (converged, Status.CONVERGED),
         (replayed, last.failure),
@@ -211,10 +222,10 @@ def _after_cycle(
     discard = (stagnated | failed_refinement) & worse
     if must_descend:
         discard &= ~replayed
-    elif default_limit:
+    else:
         # Ten times the steps that exact arithmetic needs have made the residual worse. A matrix
         # that is also ill-conditioned on its range can hide for that long that it is singular.
-        discard |= is_status(status, Status.MAX_ITERATIONS) & worse & ~accurate
+        discard |= default_limit & is_status(status, Status.MAX_ITERATIONS) & worse & ~accurate
     discard |= finished | diverged
 
     # Aim below the tolerance by as much as the updated residual was off. If it was far off, then
@@ -223,12 +234,12 @@ def _after_cycle(
     aim = lax.select(cycle.status == RESTART, tolerance, aim)
     trusted = (4 * updated > true) & (cycle.status != UNSTABLE)
     target = _larger(aim, lax.select(trusted, epsilon(true) ** 2 * true, true / 64))
-    target = lax.select(last.status == _BEFORE_REPLAY, last.target, target)
+    target = lax.select(before_replay, last.target, target)
 
     will_replay = diverged & ~at_limit
     rising = (updated > 1e3 * least) & (2 * least < before)
     return _Summary(
-        status=first_status((will_replay, _BEFORE_REPLAY), otherwise=status),
+        status=first_status((will_replay, RUNNING), otherwise=status),
         iterations=cycle.iterations,
         residual=tree.select(discard, last.residual, residual),
         failure=lax.select(diverged | (rising & at_limit & ~finished), status, last.failure),

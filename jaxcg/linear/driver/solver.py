@@ -102,19 +102,11 @@ class Solver:
         """How the loops join the leaves of a vector into buffers."""
         return kind.of(self.unknowns(b), layouts_known, self.options.dtypes).without_derivative()
 
-    def system(
-        self,
-        A: Product,
-        b: Vector,
-        adjoint: Product | None,
-        packing: Packing,
-        kind: type[System] = System,
-        **fields: Any,
-    ) -> Any:
-        """A system of this `kind`, on packed vectors."""
+    def system(self, A: Product, b: Vector, adjoint: Product | None, packing: Packing) -> System:
+        """The system on packed vectors."""
         space, dtypes = self.options.space, packing.for_buffers(self.options.dtypes)
         A, adjoint = packed_product(A, packing), packed_product(adjoint, packing)
-        return kind(A, packing.pack(b), space, dtypes, adjoint=adjoint, **fields)
+        return System(A, packing.pack(b), space, dtypes, adjoint=adjoint)
 
     def monitors(self, system: System, packing: Packing) -> tuple[Monitor, ...]:
         """The extension for the history and the callback, if either is wanted."""
@@ -133,7 +125,7 @@ class Solver:
         if options.reorthogonalize:
             extensions += (Reorthogonalize(options.reorthogonalize, space, options.complex_linear),)
         if options.preconditioned_norm and M is not None:
-            system = PreconditionedNorm.of(system, M)
+            system = PreconditionedNorm.of(system, system, M)
         monitors = self.monitors(system, packing)
         method = self.method(system, M, extensions + monitors)
         flags = options.unbatched, options.must_descend, options.default_limit

@@ -1,6 +1,7 @@
 """A linear system, as the restart loop sees it: a start, a true residual and a reference norm."""
 
 import dataclasses
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,11 @@ class System:
 
     def __post_init__(self) -> None:
         self.reference = self.space.measure(self.b)  # What `rtol` is relative to.
+
+    @classmethod
+    def of(cls, system: "System", *fields: Any) -> Self:
+        """The same equations as this subclass, which has these further `fields`."""
+        return cls(system.A, system.b, system.space, system.dtypes, *fields, adjoint=system.adjoint)
 
     @property
     def eps(self) -> float:
@@ -86,18 +92,13 @@ class PreconditionedNorm(System):
     inner: System
     M: Product
 
-    @classmethod
-    def of(cls, system: System, M: Product) -> "PreconditionedNorm":
-        return cls(
-            system.A, system.b, system.space, system.dtypes, system, M, adjoint=system.adjoint
-        )
-
     def __post_init__(self) -> None:
         self.reference = self._measured(self.inner.reference)
 
     @property
     def exact(self) -> System:
-        return self if self.adjoint is None else self.of(self.inner.exact, self.M)
+        inner = self.inner.exact
+        return self if self.adjoint is None else self.of(inner, inner, self.M)
 
     @property
     def plain(self) -> System:
