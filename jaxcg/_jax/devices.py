@@ -23,6 +23,7 @@ from jaxcg._jax.primitives import (
     enter_vmap,
     in_each_lane,
     result_types,
+    shared_traces,
 )
 
 
@@ -41,7 +42,8 @@ def call_with_layouts(function: Callable[[Any, bool], Any], inputs: Any, refusal
     """
     leaves, structure = jax.tree.flatten(inputs)
     known = layouts_seem_known(leaves)
-    _, shapes = jax.make_jaxpr(lambda x: function(x, known), return_shape=True)(inputs)
+    with shared_traces():
+        _, shapes = jax.make_jaxpr(lambda x: function(x, known), return_shape=True)(inputs)
     results = _with_layouts(*leaves, call=_Call(function, structure, refusal))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

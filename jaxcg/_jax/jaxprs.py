@@ -131,11 +131,19 @@ def without_checks(function: Staged, like: Any) -> Staged:
 
 def named_axes(function: Staged) -> set[Hashable]:
     """The axes of `vmap`, `pmap` or `shard_map` around the function that it refers to."""
-    return _axes(function.program.value)
+    # On jax 0.10 a `ppermute` has no effect, so the program's effects alone would miss its axis.
+    found = list(_all_equations(function))
+    permuted = set().union(*(_axes(op) for op in found if op.primitive.name == "ppermute"))
+    inner = (op.params["mesh"].axis_names for op in found if op.primitive.name == "shard_map")
+    return _effect_axes(function.program.value) | permuted.difference(*inner)
 
 
-def _axes(holder: Any) -> set[Hashable]:
+def _effect_axes(holder: Any) -> set[Hashable]:
     return {effect.name for effect in _effects("NamedAxisEffect", holder)}
+
+
+def _axes(equation: JaxprEqn) -> set[Hashable]:
+    return _effect_axes(equation) | set(jax.tree.leaves(equation.params.get("axis_name")))
 
 
 def collectives(function: Staged | None, sums: bool = True) -> collections.Counter[Hashable]:

@@ -60,12 +60,12 @@ class Primitive:
     ) -> None:
         self._primitive = primitive = core.Primitive(f"jaxcg_{name}")
         primitive.multiple_results = True
-        primitive.def_impl(_with_x64(evaluate))
-        primitive.def_effectful_abstract_eval(_with_x64(types))
+        primitive.def_impl(_in_call_context(evaluate))
+        primitive.def_effectful_abstract_eval(_in_call_context(types))
         default = lower or (lambda lowering, **params: lowering.emit(evaluate, **params))
         for platform, rule in ((None, default), ("cpu", lower_on_cpu)):
             if rule is not None:
-                rule = _with_x64(functools.partial(_lower, rule))
+                rule = _in_call_context(functools.partial(_lower, rule))
                 mlir.register_lowering(primitive, rule, platform, cacheable=cacheable)
         for registry, rule in (
             (batching.fancy_primitive_batchers, batch),
@@ -73,7 +73,7 @@ class Primitive:
             (ad.primitive_transposes, transpose),
         ):
             if rule is not None:
-                registry[primitive] = _with_x64(rule)
+                registry[primitive] = _in_call_context(rule)
 
     def __call__(self, *operands: Any, **params: Any) -> list[Array]:
         return self._primitive.bind(*operands, x64=jax.enable_x64.value, **params)
@@ -84,9 +84,17 @@ def result_types(program: Any) -> Any:
     return program.out_avals, program.effects
 
 
-def _with_x64(rule: Rule) -> Rule:
+def shared_traces() -> Any:
+    """A context in which a trace made now can be reused when the program is lowered.
+
+    JAX's caches tell an unset mesh from an empty one, and JAX sets an empty one while lowering.
+    """
+    return jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+
+
+def _in_call_context(rule: Rule) -> Rule:
     def call(*arguments: Any, x64: bool, **params: Any) -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), shared_traces():
             return rule(*arguments, **params)
 
     return call

@@ -19,6 +19,7 @@ from jax.interpreters import ad
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxcg._jax.primitives import Lowering, Primitive, enter_vmap, result_types
+from jaxcg._xla import backend
 from jaxcg.core.sharding import axes_of, vary
 
 # A bound on n^3 times the matrices in a piece. jaxlib hands on 200,000 operations or more, and
@@ -107,7 +108,7 @@ def _solve_definite(matrix: Array, columns: Array) -> tuple[Array, ...]:
 
 def _in_pieces(function: Function, *matrices: Array) -> Sequence[Array]:
     """`function` of single matrices, over any leading axes that they share."""
-    if jax.__version_info__ >= (0, 12):
+    if not backend.HAS_OLD_FAULTS:
         return _all_at_once(*matrices, function=function)
     axes = axes_of(matrices)
     return _lapack(*(vary(x, axes) for x in matrices), function=function)

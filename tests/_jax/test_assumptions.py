@@ -74,6 +74,8 @@ def test_collectives_are_counted_for_each_named_axis():
         assert jaxprs.named_axes(staged) == {"i"}
         assert jaxprs.collectives(staged) == {"i": 2}
         assert jaxprs.collectives(staged, sums=False) == {"i": 1}
+        shifted = stage(lambda x: lax.ppermute(x, "i", [(0, 1), (1, 0)]), x)
+        assert jaxprs.collectives(shifted) == {"i": 1}
         return x
 
     jax.eval_shape(jax.vmap(lane, axis_name="i"), np.ones((2, 4)))

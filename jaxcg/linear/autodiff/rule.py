@@ -95,7 +95,7 @@ def _result_types(*types: Any, plan: Plan, levels: Levels) -> Any:
         return jax.tree.leaves(
             plan.as_traced(leaves)
             if task.forward.options.is_derivative
-            else plan.run_as_lane(leaves, plan.layouts_known, False)
+            else plan.run_as_lane(leaves, plan.layouts_known)
         )
 
     batched = functools.partial(in_each_lane, lane, levels)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxcg._jax.devices import layouts_seem_known
+from jaxcg._jax.primitives import shared_traces
 from jaxcg._jax.staging import Staged, by_identity
 from jaxcg._xla.packing import Packing
 from jaxcg._xla.padded_rows import with_padded_rows
@@ -97,7 +98,8 @@ class Plan:
         known, task = layouts_seem_known(leaves), structure.unflatten(leaves)
         function = outline if task.forward.options.is_derivative else _solve
         trace = jax.make_jaxpr(function, static_argnums=1, return_shape=True)
-        program, shapes = trace(task, known)
+        with shared_traces():
+            program, shapes = trace(task, known)
         return cls(structure, known, jax.tree.structure(shapes), program, outline)
 
     def task(self, leaves: Any) -> Task:
@@ -129,6 +131,6 @@ class Plan:
         A = with_padded_rows(task.A, task.b) if isinstance(task.A, Staged) else task.A
         return self.run(leaves, True) if A is task.A else _solve(task._replace(A=A), True)
 
-    def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool, _: bool = False) -> Any:
+    def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool) -> Any:
         """Solves one system, with loops that suit `vmap`."""
         return _solve(self.task(leaves), layouts_known, unbatched=False)
