@@ -99,7 +99,7 @@ def with_derivative(
 
 
 def _derivative_solver(settings: Settings) -> Solver:
-    """By default it aims near rounding level, since `gtol` implies no relative residual."""
+    """The solver for H dx = b. Its default tolerance is near rounding, whatever `gtol` is."""
     adjoint, x, space = settings.adjoint, settings.problem.start, settings.problem.space
     options = Options(
         settings.reporting.for_derivatives(),
@@ -118,6 +118,7 @@ def _derivative_solver(settings: Settings) -> Solver:
 
 
 def _tangents(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:
+    """The tangents of x, the value and aux, from those of the leaves of `_Data`."""
     (x_indices, _, aux_indices), indices = attached.indices
     found = zero_tangents(leaves[: attached.result_count])
     if not (dt := nonzero_tangents(leaves, tangents, (indices.objective, indices.box))):

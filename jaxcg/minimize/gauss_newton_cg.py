@@ -35,7 +35,7 @@ from jaxcg.core.space import Space
 from jaxcg.frontend import checks
 from jaxcg.linear.truncated_cg import ModelStep
 from jaxcg.minimize.bounds.projection import feasible_direction
-from jaxcg.minimize.driver.arguments import Keywords, Stop, check
+from jaxcg.minimize.driver.arguments import Stop, check
 from jaxcg.minimize.driver.loop import minimize
 from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
 from jaxcg.minimize.driver.objective import Curvature, Evaluation, Problem
@@ -335,22 +335,7 @@ def gauss_newton_cg(
         raise ValueError(f"f_scale must be positive and finite, got {f_scale}.")
     scale = checks.as_inexact(scale, "f_scale")
     scale = tree.nan_where(scale <= 0, scale)
-    keywords = Keywords(
-        gtol=gtol,
-        stop=stop,
-        maxiter=maxiter,
-        max_evaluations=max_evaluations,
-        bounds=bounds,
-        has_aux=has_aux,
-        history=history,
-        callback=callback,
-        adjoint=adjoint,
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
-    settings = check(
-        "jaxcg.gauss_newton_cg", residual, "residual", x0, args, keywords, rho and scale
-    )
+    settings = check("jaxcg.gauss_newton_cg", "residual", locals(), rho and scale)
     problem = settings.problem
     types = jax.tree.leaves(problem.function.output_types[0])
     if not types or not all(jnp.issubdtype(r.dtype, jnp.inexact) for r in types):

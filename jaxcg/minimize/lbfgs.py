@@ -71,7 +71,7 @@ class LimitedMemory(DirectionRule):
             slope=slope,
             first_alpha=jnp.where(empty, step.guess_alpha(d, slope), 1),
             slope_tolerance=jnp.where(empty, 0.1, jnp.full_like(slope, 0.9)),
-            # With pairs, a bad direction fails its search, which empties the memory.
+            # If there are pairs, a bad direction fails its search instead, which drops them.
             status=first_status(
                 (empty & ~jnp.isfinite(slope), Status.NONFINITE),
                 (empty & (slope >= 0), Status.BAD_PRECONDITIONER),
@@ -84,10 +84,8 @@ class LimitedMemory(DirectionRule):
         space, new, old = step.space, step.new, step.old
         s, y = tree.subtract(new.x, old.x), tree.subtract(new.gradient, old.gradient)
         exponent = scaling.exponent(jnp.maximum(new.grad_norm, old.grad_norm))
-        scaled_y, diagonal = (
-            scaling.shift(_without_held(y, s, step), -exponent),
-            memory.initial.diagonal,
-        )
+        scaled_y = scaling.shift(_without_held(y, s, step), -exponent)
+        diagonal = memory.initial.diagonal
         if diagonal is not None:
             diagonal = _updated_diagonal(diagonal, space.measure(s).scaled, scaled_y, space)
             diagonal = tree.where(step.restart, jax.tree.map(jnp.ones_like, diagonal), diagonal)
@@ -126,18 +124,14 @@ class LimitedMemory(DirectionRule):
             age, z = carry
             s, y, s_y = pair(age)
             s_y = stacks.row(curvatures, age) if step.box else s_y
-            return age - 1, tree.add_scaled(
-                z, stacks.row(weights, age) - space.inner(y, z) / s_y, s
-            )
+            weight = stacks.row(weights, age) - space.inner(y, z) / s_y
+            return age - 1, tree.add_scaled(z, weight, s)
 
         zeros = jnp.zeros_like(memory.pairs.s_y)
         start = jnp.int32(0), g, zeros, zeros if step.box else None
         _, q, weights, curvatures = while_loop(lambda carry: carry[0] < count, backward, start)
-        z = tree.scale(
-            initial.scale,
-            _precondition(initial.diagonal, scaling.shift(q, -initial.exponent), step),
-        )
-        z = step.face.restrict(z)
+        z = _precondition(initial.diagonal, scaling.shift(q, -initial.exponent), step)
+        z = step.face.restrict(tree.scale(initial.scale, z))
         return while_loop(lambda carry: carry[0] >= 0, forward, (count - 1, z))[1]
 
 

@@ -113,10 +113,8 @@ class Line(NamedTuple):
 
     def decreases(self, sample: Sample, c1: float) -> Array:
         """Armijo's condition: the value fell by the share c1 of what the first slope promised."""
-        promised = sample.alpha * self.slope
-        return (self.change(self.origin, sample) <= c1 * promised) & ~_same_sample(
-            sample, self.origin
-        )
+        enough = self.change(self.origin, sample) <= c1 * (sample.alpha * self.slope)
+        return enough & ~_same_sample(sample, self.origin)
 
     def gain_ratio(self, decrease: Array) -> Array:
         """The actual decrease over that of a quadratic model, which is `decrease` at alpha = 1."""
@@ -139,7 +137,7 @@ class Line(NamedTuple):
             enough = line.change(line.origin, s) <= c1 * s.alpha * line.slope
             return enough & (s.slope < 0) & (line.change(line.low, s) <= 0)
 
-        # Noise may also explain the sample that closed the bracket.
+        # Reopen the bracket if the new estimate of the noise explains the sample that closed it.
         high = line.high._replace(alpha=jnp.where(descends(line.high), jnp.inf, line.high.alpha))
         is_lower = descends(sample)
         repeated = line.bracketed & (_same_sample(sample, line.low) | _same_sample(sample, high))
@@ -182,7 +180,7 @@ def interpolate(line: Line, a: Sample, b: Sample) -> Array:
     # The slack is generous, since on a parabola any error in the values would spoil conjugacy.
     slack = epsilon(rise) ** -0.25 * line.noise + 1e-4 * jnp.abs(rise)
     parabolic = misfit(a, b) <= slack
-    # Where the value rises faster than a cubic can, that would shorten the step only by thirds.
+    # If the value rises much faster than a cubic, a cubic shortens the step too slowly.
     power = (b.slope - a.slope) / (_mean_slope(a, b) - a.slope)
     by_power = _at(a, b, (a.slope / (a.slope - b.slope)) ** (1 / (power - 1)))
     steep = (power > 3) & (b.slope > -a.slope) & (rise > 0)
@@ -222,7 +220,7 @@ class Search:
         # A search that fails falls back on its furthest point of descent.
         alpha = jnp.where(line.exhausted, line.low.alpha, self.next_alpha(line))
         if (first := trial.breakpoint) is not None:
-            # Backtracking tries the breakpoint, or a variable could near its bound for ever.
+            # A shorter step must try the breakpoint, or a variable might never reach its bound.
             skips = (alpha < first.alpha) & (first.alpha < line.high.alpha) & ~line.exhausted
             alpha = jnp.where(skips & ~jnp.isnan(line.high.change), first.alpha, alpha)
             # The slope jumps at a breakpoint, and so may never be small.
@@ -268,7 +266,7 @@ class Search:
 
 
 class HagerZhang(Search):
-    """The Wolfe conditions with 0.1 and 0.9, or their approximate form."""
+    """The Wolfe conditions with c1 = 0.1 and c2 = 0.9, or their approximate form."""
 
     c1 = 0.1
 
@@ -297,7 +295,7 @@ class Armijo(Search):
 
 
 class GoldenSection(Search):
-    """Near-exact: the slope falls to sqrt(eps) of the first, or as far as rounding lets it."""
+    """A nearly exact search: the slope falls to sqrt(eps) of the first, or as far as rounding lets it."""
 
     def is_good_enough(self, line: Line) -> Array:
         resolution = epsilon(line.slope) ** 0.5
@@ -306,7 +304,7 @@ class GoldenSection(Search):
 
     def next_alpha(self, line: Line) -> Array:
         low, high, last = line.low, line.high, line.last
-        # Through the two best slopes, which converges faster than through the two ends.
+        # A secant through the two smallest slopes converges faster than one through the two ends.
         other = tree.where(last.alpha == low.alpha, high, low)
         nearer = jnp.abs(line.former.slope) < jnp.abs(other.slope)
         other = tree.where(nearer & jnp.isfinite(line.former.alpha), line.former, other)

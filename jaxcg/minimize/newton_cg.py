@@ -29,7 +29,7 @@ from jaxcg.core.status import RUNNING, Status, is_status
 from jaxcg.frontend import checks
 from jaxcg.linear.truncated_cg import Truncation
 from jaxcg.minimize.bounds.projection import feasible_direction
-from jaxcg.minimize.driver.arguments import Keywords, Stop, check
+from jaxcg.minimize.driver.arguments import Stop, check
 from jaxcg.minimize.driver.loop import minimize
 from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
 from jaxcg.minimize.driver.objective import Curvature, Evaluation
@@ -236,20 +236,7 @@ def newton_cg(
     """
     checks.check_choice(method, "method", ("trust_region", "line_search"))
     checks.check_choice(line_search, "line_search", SEARCHES)
-    keywords = Keywords(
-        gtol=gtol,
-        stop=stop,
-        maxiter=maxiter,
-        max_evaluations=max_evaluations,
-        bounds=bounds,
-        has_aux=has_aux,
-        history=history,
-        callback=callback,
-        adjoint=adjoint,
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
-    settings = check("jaxcg.newton_cg", fun, "fun", x0, args, keywords)
+    settings = check("jaxcg.newton_cg", "fun", locals())
     problem = settings.problem
     objective, preconditioner = problem.scalar_objective(), problem.preconditioner(M, M_at)
     if hessp is not None:

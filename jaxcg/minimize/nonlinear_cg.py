@@ -27,7 +27,7 @@ from jaxcg.core.sharding import axes_of, vary
 from jaxcg.core.status import Status, first_status
 from jaxcg.frontend import checks
 from jaxcg.minimize.bounds.projection import inward
-from jaxcg.minimize.driver.arguments import Keywords, Stop, check
+from jaxcg.minimize.driver.arguments import Stop, check
 from jaxcg.minimize.driver.loop import minimize
 from jaxcg.minimize.driver.method import Direction, DirectionRule, Step
 from jaxcg.minimize.driver.objective import Problem
@@ -99,7 +99,7 @@ class _State(NamedTuple):
     exponent: Array  # g and d were divided by 2**exponent.
     M_exponent: Array  # M was multiplied by 2**M_exponent.
     z: Vector  # M g, or None without M.
-    g_g: Array
+    g_g: Array  # This and `d_d` are as in `Inners`.
     d_d: Array
     beta: Array
     age: Array  # Directions since the last restart.
@@ -117,10 +117,8 @@ class ConjugateDirections(DirectionRule):
 
     def coefficients(self, direction: Direction, alpha: Array) -> dict[str, Array]:
         state = direction.state
-        return {
-            "alpha": scaling.shift(alpha, state.M_exponent - state.exponent),
-            "beta": state.beta,
-        }
+        alpha = scaling.shift(alpha, state.M_exponent - state.exponent)
+        return {"alpha": alpha, "beta": state.beta}
 
     def next_direction(self, last: Direction, step: Step) -> Direction:
         if step.box:
@@ -185,7 +183,7 @@ class ConjugateDirections(DirectionRule):
 def _on_face(last: Direction, step: Step) -> tuple[Direction, Step]:
     """Restricts the last direction and step to the variables that are free now.
 
-    On a large problem the face changes in nearly every iteration, which so forces no restart.
+    A change of face forces no restart, since on a large problem nearly every iteration has one.
     """
     face, line = step.face, step.line
     old, new = (p._replace(gradient=face.restrict(p.gradient)) for p in (step.old, step.new))
@@ -267,20 +265,7 @@ def nonlinear_cg(
     """
     checks.check_choice(line_search, "line_search", SEARCHES)
     memory = checks.as_count(memory, "memory")
-    keywords = Keywords(
-        gtol=gtol,
-        stop=stop,
-        maxiter=maxiter,
-        max_evaluations=max_evaluations,
-        bounds=bounds,
-        has_aux=has_aux,
-        history=history,
-        callback=callback,
-        adjoint=adjoint,
-        on_failure=on_failure,
-        axis_name=axis_name,
-    )
-    settings = check("jaxcg.nonlinear_cg", fun, "fun", x0, args, keywords)
+    settings = check("jaxcg.nonlinear_cg", "fun", locals())
     problem = settings.problem
     objective, M_at = problem.scalar_objective(), problem.preconditioner(M, None)
     restarts = _restart(restart, beta, memory, problem)

@@ -1,6 +1,7 @@
 """Checks of the arguments that all minimisers share."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._jax.callbacks import Callback
 from jaxcg._jax.staging import Staged, stage
 from jaxcg.core.dtypes import scalar_dtype, working_dtype
 from jaxcg.core.info import Progress
@@ -29,22 +29,6 @@ DEFAULT_MAXITER = 10_000
 Stop = Callable[[Progress], Any]
 
 
-class Keywords(NamedTuple):
-    """The shared keywords, as the user gave them."""
-
-    gtol: Any
-    stop: Stop | None
-    maxiter: Any
-    max_evaluations: Any
-    bounds: Any
-    has_aux: bool
-    history: bool | str
-    callback: Callback | None
-    adjoint: Mapping[str, Any] | None
-    on_failure: str
-    axis_name: Hashable | None
-
-
 class Limits(NamedTuple):
     gtol: Any  # None for the default test.
     maxiter: Any
@@ -62,11 +46,13 @@ class Settings(NamedTuple):
     adjoint: Mapping[str, Any]
 
 
-def check(
-    name: str, fun: Any, fun_name: str, x0: Vector, args: Any, given: Keywords, data: Any = None
-) -> Settings:
-    """Checks the arguments and traces `fun`. The objective may depend on further `data`."""
-    x0 = checks.as_vector(x0, "x0")
+def check(name: str, fun_name: str, arguments: Mapping[str, Any], data: Any = None) -> Settings:
+    """Checks a minimiser's `arguments`, which are its `locals()`, and traces its function.
+
+    The objective may depend on further `data`, besides what the function closes over.
+    """
+    given, fun = SimpleNamespace(**arguments), arguments[fun_name]
+    x0 = checks.as_vector(given.x0, "x0")
     gtol, budget = given.gtol, given.max_evaluations
     if gtol is not None:
         gtol = checks.as_tolerance(gtol, "gtol", scalar_dtype(x0))
@@ -77,7 +63,7 @@ def check(
             raise ValueError(f"max_evaluations must be at least 1, for the start; got {budget}.")
     space, box = Space.over(given.axis_name), as_box(given.bounds, x0)
     numbers = gtol, maxiter, budget
-    problem = Problem.of(fun, fun_name, x0, args, given.has_aux, space, (numbers, box, data))
+    problem = Problem.of(fun, fun_name, x0, given.args, given.has_aux, space, (numbers, box, data))
     successes = Status.CONVERGED, Status.STOPPED
     reporting = Reporting.of(
         name, given.history, given.callback, given.on_failure, maxiter, DEFAULT_MAXITER, successes

@@ -2,8 +2,8 @@
 
 By default a run has converged when the estimated relative error of x (`error_estimate.py`) is
 small, and stays small over a few more steps. If the method stalls before that, the loop evaluates
-one *probe*: a point at which every variable has moved by a small share of its size, and which so
-shows the stiffness of each. The method then restarts, in variables that are scaled to equal
+one *probe*: a point at which every variable has moved by a small share of its size, which
+reveals the stiffness of each. The method then restarts, in variables that are scaled to equal
 stiffness. Once restarts no longer help, x counts as a minimum if rounding explains its gradient.
 """
 
@@ -62,7 +62,7 @@ class GradientTest:
     patience = 2  # The run ends when this many searches have failed in a row.
     phase = SEARCHING
     units = None  # If given, the rule works on x / units.
-    confirming = False  # As in `Step`, as is the next.
+    confirming = False  # This and `stiffness` are passed to the rule, in its `Step`.
     stiffness = None
 
     def vetoes(self, old: Point, trial: Point, rounding: Array) -> bool:
@@ -82,7 +82,7 @@ class GradientTest:
         return s
 
     def final_status(self, status: Array, grad_norm: Array) -> Array:
-        """With bounds a run goes on within the tolerance, and may end there for any reason."""
+        """The status to report. With bounds, a run may go on and stall within the tolerance."""
         invalid = is_status(status, Status.NONFINITE) | is_status(status, Status.INFEASIBLE)
         return first_status(
             ((grad_norm <= self.gtol) & ~invalid, Status.CONVERGED), otherwise=status
@@ -193,7 +193,7 @@ class UnitFreeTest:
 
     @property
     def stiffness(self) -> Vector:
-        """Zero until the method has stalled, and so has shown that it needs the help."""
+        """The estimated stiffness once the method has stalled, and zero before that."""
         return tree.scale(cast(self.probes.stalls > 0, jnp.float32), self.estimate.stiffness)
 
     def target(self, grad_norm: Array) -> Array:

@@ -34,8 +34,8 @@ class Pass(NamedTuple):
     vetoed: Array | bool  # The test itself has rejected the trial point.
     iterations: Array
     noise: Array  # The rounding error to expect in a value.
-    units: Vector  # As the `DirectionRule` gives them, as is the next.
-    ill_conditioned: Array | bool
+    units: Vector  # From `DirectionRule.units`.
+    ill_conditioned: Array | bool  # From `DirectionRule.is_ill_conditioned`.
 
     @property
     def point(self) -> Point:

@@ -75,7 +75,7 @@ class Step(NamedTuple):
     budget: Array | None  # The most products that the rule may spend.
     box: Box | None
     face: Face  # The variables that the direction may move.
-    clipped: Array | bool  # A bound changed the step, which so says little about the model.
+    clipped: Array | bool  # A bound changed the step, so it says little about the model.
     confirming: Array | bool  # x seems near the minimum, and the next step is to confirm that.
     stiffness: Vector  # A lower bound for the square root of the Hessian's diagonal, or None.
     M: Product | None = None  # The preconditioner at the new point.

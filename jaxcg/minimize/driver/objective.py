@@ -28,6 +28,8 @@ from jaxcg.operators.products import Product, as_product, conform, stage_product
 
 
 class Curvature(NamedTuple):
+    """The second-order model at a point."""
+
     product: Product  # With the Hessian, or with J^H J for least squares.
     residual: Vector = None  # This and the rest are for least squares only.
     pull_back: Product | None = None  # The product with J^H.
@@ -115,7 +117,7 @@ class Problem:
         start = varying_start(axes_of(x0))
         function = _stage_with(call, start, args)
         differing, shared = axes_of(limits) - axes_of(x0) - set(space.axes), set()
-        if differing:
+        if differing:  # Lanes that the function joins keep one x, even if their limits differ.
             shared = set(joined_axes(function, start)) & differing
             shared -= axes_of(function.output_types[0])
             start = varying_start(axes_of(x0) | differing - shared)
@@ -173,7 +175,7 @@ class Problem:
         return self._refuse_collectives(staged, name)
 
     def _refuse_collectives(self, function: Staged, name: str) -> Staged:
-        # Each device calls these as often as its own problem needs, and the others would wait.
+        # Each device calls such a function as often as it needs, so a collective would hang.
         if axes := self.lockstep_axes(function):
             raise ValueError(
                 f"{name} holds a collective over {list(axes)}, along which each device has a "

@@ -28,9 +28,9 @@ _SMALL = 180  # Up to this size CG reorthogonalises its residuals, and so ends i
 
 
 class NoRadius(Truncation):
-    """For a solve without a trust region, which need not compile the tracking of its length.
+    """Truncation without a trust region. It compiles faster, since it does not track the length.
 
-    With `escape`, it ends by following a direction of negative curvature as if that were positive.
+    With `escape`, a last step follows a direction of negative curvature as if that were positive.
     """
 
     def limit_step(self, own: Path, cycle: Cycle, state: State, step: CgStep) -> CgStep:
@@ -135,7 +135,7 @@ def _forcing_term(step: Step, size: Any, loosest: ArrayLike) -> Array:
     entries = size if isinstance(size, int) else cast(jnp.asarray(size), grad_norm.dtype)
     ceiling = jnp.minimum(loosest, 1e-5 * entries**2)
     rtol = jnp.minimum(ceiling, jnp.sqrt(grad_norm / progress.first_grad_norm))
-    # It is no tighter than gtol needs.
+    # Solving more accurately than `gtol` needs would waste products.
     return _tightened(jnp.maximum(rtol, step.gtol / grad_norm / 2), step)
 
 
