@@ -278,6 +278,7 @@ class _LeastSquares(NamedTuple):
         """The weight of each residual in the gradient, and that of its row of J."""
         z, rho = self._scaled_square(r), self.rho
         assert rho is not None
+        # These are rho'(z) and z rho''(z).
         first, z_second = jax.jvp(lambda z: jax.jvp(rho, (z,), (jnp.ones_like(z),))[1], (z,), (z,))
         row = jnp.sqrt(jnp.fmax(first + 2 * z_second, _LEAST_CURVATURE * first))
         return first, cast(row, r.dtype)

@@ -295,7 +295,7 @@ class Armijo(Search):
 
 
 class GoldenSection(Search):
-    """A nearly exact search: the slope falls to sqrt(eps) of the first, or as far as rounding lets it."""
+    """A nearly exact search: the slope falls to sqrt(eps) of the first, if rounding allows."""
 
     def is_good_enough(self, line: Line) -> Array:
         resolution = epsilon(line.slope) ** 0.5

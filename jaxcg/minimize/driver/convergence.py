@@ -84,9 +84,8 @@ class GradientTest:
     def final_status(self, status: Array, grad_norm: Array) -> Array:
         """The status to report. With bounds, a run may go on and stall within the tolerance."""
         invalid = is_status(status, Status.NONFINITE) | is_status(status, Status.INFEASIBLE)
-        return first_status(
-            ((grad_norm <= self.gtol) & ~invalid, Status.CONVERGED), otherwise=status
-        )
+        within = (grad_norm <= self.gtol) & ~invalid
+        return first_status((within, Status.CONVERGED), otherwise=status)
 
 
 class _Probes(NamedTuple):
@@ -120,9 +119,8 @@ class _PastValues(NamedTuple):
 
     def update(self, now: Pass, value: Array) -> "_PastValues":
         due = now.iterations + (now.iterations >> 1) + 8
-        past = tree.where(
-            now.iterations >= self.due, _PastValues(self.first, self.newer, value, due), self
-        )
+        shifted = _PastValues(self.first, self.newer, value, due)
+        past = tree.where(now.iterations >= self.due, shifted, self)
         return tree.where(now.first, _PastValues(value, value, value, past.due), past)
 
     def has_settled(self, value: Array, eps: float) -> Array:
@@ -302,13 +300,13 @@ class UnitFreeTest:
         unchanged = s.direction.d, self.units, jnp.zeros_like(restarts)
         d, units, rescaled = cond_any_lane(probes | restarts, prepare, unchanged)
         arc, due = s.direction.arc, self.probe_due
+        if due is not None:
+            due = jnp.where(now.iterations >= due, 2 * now.iterations, due)
         test = replace(
             self,
             phase=first_status((probes, PROBING), (restarts, RESTARTING), otherwise=SEARCHING),
             units=units,
-            probe_due=due
-            if due is None
-            else jnp.where(now.iterations >= due, 2 * now.iterations, due),
+            probe_due=due,
             probes=self.probes._replace(reason=jnp.where(probes, status, self.probes.reason)),
             idle=jnp.where(restarts, 0, self.idle),
         )
@@ -335,9 +333,8 @@ class UnitFreeTest:
         condition = self.estimate.condition
         if self.exact_steps:
             return jnp.full_like(condition, max(_TOLERANCE, 1e3 * self.eps))
-        tolerance = jnp.maximum(
-            _TOLERANCE * cast(self._strictness, condition.dtype), 100 * self.eps
-        )
+        strictness = cast(self._strictness, condition.dtype)
+        tolerance = jnp.maximum(_TOLERANCE * strictness, 100 * self.eps)
         return jnp.maximum(tolerance * jnp.minimum(10 / condition, 1) ** 2, _CERTAIN)
 
     def _reduction(self, e: Estimate, tolerance: Array, grad_norm: Array) -> Array:

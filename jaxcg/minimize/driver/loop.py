@@ -123,14 +123,9 @@ def _run_loop(run: _Run, layouts_known: bool) -> _Result:
     broken = is_status(status, Status.NONFINITE)
     x, value, grad_norm = tree.nan_where(broken, (point.x, point.value, grad_norm))
     x, (iterations, evaluations, _) = unpack(x), end.counts
-    return _Result(
-        x=x,
-        info=MinimizeInfo(
-            status, iterations, value, grad_norm, evaluations, point.aux, end.history
-        ),
-        units=unpack(run.rule.units(end.direction.state, run.space)),
-        active=box and ActiveSet.at(x, unpack(point.gradient), box),
-    )
+    info = MinimizeInfo(status, iterations, value, grad_norm, evaluations, point.aux, end.history)
+    units = unpack(run.rule.units(end.direction.state, run.space))
+    return _Result(x, info, units, box and ActiveSet.at(x, unpack(point.gradient), box))
 
 
 class _Loop:
@@ -160,9 +155,8 @@ class _Loop:
         if self.box:
             valid &= ~any_entry(jax.tree.map(jnp.isnan, self.box), self.space)
             direction = direction._replace(breakpoint=zero + jnp.inf, stays_inside=jnp.bool_(False))
-        unset = dict.fromkeys(
-            ["grad_norm", *run.rule.coefficients(direction, zero)], zero + jnp.nan
-        )
+        names = "grad_norm", *run.rule.coefficients(direction, zero)
+        unset = dict.fromkeys(names, zero + jnp.nan)
         return State(
             point=point,
             direction=direction,
@@ -346,7 +340,7 @@ class _Loop:
         counts: Counts,
         status: Array,
     ) -> History | None:
-        """Passes the trial point to the history and the callback, if it was accepted."""
+        """Passes an accepted point to the history and the callback. The start gets only a row."""
         run, first = self.run, s.counts.evaluations == 0
         figures = {"value": point.value, "grad_norm": grad_norm}
         figures |= tree.nan_where(first, run.rule.coefficients(s.direction, s.search.alpha))
