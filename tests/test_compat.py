@@ -97,6 +97,7 @@ def test_the_limit_gives_the_last_iterate_although_it_is_worse_than_the_start():
     assert_close(compat.cg(A, b, maxiter=2)[0], theirs.cg(A, b, maxiter=2)[0], 1e-2)
 
 
+@pytest.mark.slow
 @both
 def test_weak_types(name):
     def types(solve):
@@ -135,6 +136,7 @@ def test_neither_a_limit_nor_rounding_warns(name):
     assert not heard
 
 
+@pytest.mark.slow
 @both
 def test_derivatives_with_negative_operators(name):
     A, b = with_spectrum(-np.linspace(1, 4, 8))

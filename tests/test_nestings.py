@@ -225,11 +225,15 @@ def reverse(f):
 
 
 OTHERS = [jax.jit, vmap, lax_map, scan, invariant_in_scan, jax.checkpoint, cond]
+# Their second derivatives take up to 40 s to compile, and their own tests have one each.
+FIRST_ORDER = "tall cgls", "deficient cgls", "block_cg"
 
 
 def draw(name, index):
     rng = np.random.default_rng([index, *name.encode()])
     derivatives = rng.choice([forward, reverse], rng.choice([1, 2], p=[0.3, 0.7]))
+    if index == 0 and name in FIRST_ORDER:
+        derivatives = derivatives[:1]
     return rng.permutation([*derivatives, *rng.choice(OTHERS, rng.integers(2, 5))])
 
 

@@ -18,6 +18,7 @@ def operator(matrix, sign=1):
     return lineax.MatrixLinearOperator(sign * jnp.asarray(matrix), TAGS[sign])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sign", "dtype"), [(1, np.float64), (-1, np.complex128)])
 def test_values_and_derivatives(sign, dtype):
     A, b = with_spectrum(np.arange(1.0, 7), dtype=dtype)
@@ -63,6 +64,7 @@ def test_what_lineax_refuses():
         lineax.linear_solve(operator(A2), b2, CG(), options={"preconditioner": jnp.eye(2)})
 
 
+@pytest.mark.slow
 def test_inside_optimistix():
     def root(t):
         solver = optimistix.Newton(1e-12, 1e-12, linear_solver=CG(1e-10))

@@ -143,6 +143,7 @@ def test_second_derivatives_at_no_damping():
         assert_close(ours(t), theirs(t), 1e-8)
 
 
+@pytest.mark.slow
 @each_shape
 def test_derivatives_where_the_null_space_and_the_start_move(shape):
     rng, (rows, columns) = np.random.default_rng(0), SHAPES[shape]

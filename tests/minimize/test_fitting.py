@@ -25,10 +25,8 @@ def test_a_huber_fit_with_a_known_answer():
     assert info.converged and p == pytest.approx(1.086667, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "loss",
-    ["huber", *(pytest.param(s, marks=pytest.mark.slow) for s in ("soft_l1", "cauchy", "arctan"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
 def test_robust_fits_and_their_derivatives_agree_with_scipy(loss):
     def by_scipy(f_scale, tilt):
         tight = {"xtol": 1e-15, "ftol": None, "gtol": None, "jac": "cs"}

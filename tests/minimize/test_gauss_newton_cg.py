@@ -72,6 +72,7 @@ def test_a_preconditioned_fit_steps_back_from_nan():
     np.testing.assert_allclose(x, [1e-3, 5])
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "MGH10", "MGH17"])
 def test_hard_certified_fits(name):

@@ -68,6 +68,7 @@ def test_searches_step_back_from_nan_and_work_past_rounding(search):
     assert solve(ROSENBROCK_START.astype("f"), False, 1e-3)[1].converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", ["fletcher_reeves", "polak_ribiere", "hestenes_stiefel"])
 def test_exact_searches_on_a_quadratic_give_linear_cg(beta):
     A, b = with_spectrum(np.linspace(1, 20, 6))
@@ -146,6 +147,7 @@ def test_memory_helps_an_ill_conditioned_problem():
     assert_close(x, np.linalg.solve(A, b), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0, 4])
 def test_random_logistic_regressions_agree_with_scipy(memory):
     def loss(w, X):

@@ -13,6 +13,7 @@ TALL = np.vstack([SQUARE, np.eye(5)[:1], np.zeros((1, 5))])
 LAYOUTS = [(1, 0), (0, 1), (1, 1), (2, 0), (0, 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_batch", "n_dense"), LAYOUTS)
 def test_its_entries_are_read(n_batch, n_dense):
     tall, square = (BCOO.fromdense(x, n_batch=n_batch, n_dense=n_dense) for x in (TALL, SQUARE))

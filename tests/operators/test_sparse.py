@@ -53,6 +53,7 @@ def test_products_and_values(name):
     assert_close(product(packed, other.data), other @ v[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["wide band", "tall band", "many", "complex", "dense row", "no entries"]
 )

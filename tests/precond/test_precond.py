@@ -132,6 +132,7 @@ def test_fsai_bounds_a_dense_row():
     assert iterations(A, M) < iterations(A, precond.jacobi(A))
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["bcsstk14", "1138_bus", "mhd1280b"])
 def test_fsai_halves_the_iterations_of_jacobi(name):
@@ -139,11 +140,13 @@ def test_fsai_halves_the_iterations_of_jacobi(name):
     assert 2 * iterations(A, precond.fsai(A)) <= iterations(A, precond.jacobi(A))
 
 
+@pytest.mark.slow
 def test_amg_iterations_do_not_grow_with_the_grid():
     small, large = (iterations(A, amg(A)) for A in (poisson(20), poisson(80)))
     assert large <= min(small + 2, 10)
 
 
+@pytest.mark.slow
 def test_amg_takes_a_hierarchy_and_matrices_that_do_not_coarsen():
     pyamg = pytest.importorskip("pyamg")
     A, modes = pyamg.gallery.linear_elasticity((16, 16))
@@ -190,6 +193,7 @@ def test_building_from_differentiated_values(build):
     assert_close(jax.jit(jax.grad(loss))(1.0), -8 / 11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [precond.fsai, amg])
 def test_building_from_differentiated_sparse_values(build):
     packed = jaxcg.sparse(scipy.sparse.csr_array(A2))

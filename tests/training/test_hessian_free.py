@@ -275,6 +275,7 @@ def test_the_kronecker_preconditioner_nearly_inverts_a_kronecker_product(shape, 
     assert 0 < eigenvalues.max() < 25 * eigenvalues.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preconditioner", ["diagonal", "kronecker"])
 def test_preconditioners_undo_badly_scaled_features(preconditioner):
     rng = np.random.default_rng(0)

@@ -50,6 +50,7 @@ def test_start_and_preconditioner_get_zero(mode):
     assert mode(lambda t: ours(A2, b2, M=lambda v: t * v).sum())(1.0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_part_of_a_pytree(mode, strict):
     def solve(t, u):
@@ -76,6 +77,7 @@ def test_failure_of_a_derivative_solve():
         derivative("raise")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_as_the_tangent_solve_of_custom_root(mode):
     def root(t):
@@ -90,6 +92,7 @@ def test_as_the_tangent_solve_of_custom_root(mode):
     assert_close(mode(mode(root))(2.0), -3 / 32)
 
 
+@pytest.mark.slow
 @pytest.mark.xla_defaults
 @pytest.mark.parametrize("M", [None, np.array([[1, 0.3j], [-0.3j, 2]])])
 def test_complex(M):
@@ -164,6 +167,7 @@ def test_nested_transformations(name, solver):
     assert_close(found, transformed(jnp.linalg.solve), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_the_operator():
     def total(solve, t):
         return solve(lambda v: v + ours(t * A2, v), b2).sum()
@@ -186,6 +190,7 @@ def test_closures_that_differ_only_in_a_derivative_rule():
     assert_close([gradient(1.0), gradient(5.0)], [-3, -15])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("definite", "vectors"), [(True, 10), (False, 20)])
 def test_memory_does_not_grow_with_the_iterations(definite, vectors):
     b, adjoint = jnp.ones(10_000), {"definite": definite}
@@ -197,7 +202,8 @@ def test_memory_does_not_grow_with_the_iterations(definite, vectors):
             )
             return x.sum()
 
-        program = jax.jit(jax.grad(loss, (0, 1))).lower(1.0, b).compile()
+        lowered = jax.jit(jax.grad(loss, (0, 1))).lower(1.0, b)
+        program = lowered.compile({"xla_disable_hlo_passes": ""})  # They drop unused loop state.
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(10) == memory(100_000) < vectors * b.nbytes

@@ -100,15 +100,9 @@ def test_complex_pytrees_and_their_gradients(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "outer", "inner"),
-    [
-        ("minres", jax.jacrev, jax.jacfwd),
-        ("bicgstab", jax.jacrev, jax.jacrev),
-        ("cgls", jax.jacfwd, jax.jacfwd),
-    ],
-)
-def test_second_derivatives(name, outer, inner):
+@pytest.mark.parametrize(("name", "inner"), [("minres", jax.jacfwd), ("bicgstab", jax.jacrev)])
+def test_second_derivatives(name, inner):
+    """Those of `cgls` are in its own tests."""
     (A, b), (dA, db) = problem(name), problem(name, seed=5)
     M = np.diag(np.linspace(1, 2, A.shape[1]))
 
@@ -116,7 +110,7 @@ def test_second_derivatives(name, outer, inner):
         def f(t):
             return jnp.sin(solve(A + t[0] * t[1] * dA, b + t[1] * db)).sum()
 
-        return jax.jit(outer(inner(f)))(jnp.array([0.2, 0.3]))
+        return jax.jit(jax.jacrev(inner(f)))(jnp.array([0.2, 0.3]))
 
     found = hessian(lambda A, b: getattr(jaxcg, name)(A, b, M=M, rtol=1e-12, on_failure="nan")[0])
     assert_close(found, hessian(dense))

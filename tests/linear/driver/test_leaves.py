@@ -87,7 +87,8 @@ def test_sharded_leaves_are_not_gathered(kind):
 
     def gradient(w, b):
         def loss(b):
-            return sum(jnp.sum(x**2) / 2 for x in jaxcg.cg(times(w), b, rtol=1e-12)[0])
+            x, _ = jaxcg.cg(times(w), b, rtol=1e-12, adjoint={"definite": kind != "auto"})
+            return sum(jnp.sum(leaf**2) / 2 for leaf in x)
 
         return jax.grad(loss)(b)
 

@@ -79,6 +79,7 @@ def test_units_change_neither_answer_nor_status_nor_derivative(solver, dtype, bo
     assert_close(slopes, np.tile((answers[2] - answers[0]) / 2e-3, (24, 1)), 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "mode", "gtol"),
     [
@@ -202,6 +203,7 @@ def test_degenerate_minima_converge_and_non_minima_do_not(solver, dtype):
         assert not converged or value < 1e-4
 
 
+@pytest.mark.slow
 @for_objectives
 def test_the_default_costs_little_on_well_scaled_problems(solver):
     rng = np.random.default_rng(0)
@@ -224,6 +226,7 @@ def test_the_default_costs_little_on_well_scaled_problems(solver):
         assert default.evaluations <= 1.5 * usual.evaluations
 
 
+@pytest.mark.slow
 @each_solver
 def test_a_faint_line_far_from_zero(solver):
     waves, line = np.linspace(6500, 6620, 100), np.array([1e-6, 6563, 8])
@@ -237,6 +240,7 @@ def test_a_faint_line_far_from_zero(solver):
     np.testing.assert_allclose(p, line, rtol=1e-6)
 
 
+@pytest.mark.slow
 @for_objectives
 def test_a_nearly_absolute_loss(solver):
     rng = np.random.default_rng(0)
@@ -294,6 +298,7 @@ def test_float32_fits_of_large_data_converge():
         np.testing.assert_allclose(w, best, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_in_which_a_column_of_the_jacobian_vanishes():
     def residual(p):
         return p[0] * jnp.exp(-p[1] * TIMES) + p[2] ** 2 - (DECAY - 0.6)
@@ -320,6 +325,7 @@ def test_certified_fits_in_three_units(name):
         np.testing.assert_allclose(deviations, fit.deviations, 1e-3)
 
 
+@pytest.mark.slow
 @needs_data
 @for_objectives
 def test_a_narrow_valley_is_not_taken_for_a_minimum(solver):
@@ -332,6 +338,7 @@ def test_a_narrow_valley_is_not_taken_for_a_minimum(solver):
             assert info.value < 1e-3 * fun(start, unit)  # It has at least reached the valley.
 
 
+@pytest.mark.slow
 @each_solver
 def test_stop_ends_only_its_own_lane(solver):
     def fit(level, shift):

@@ -79,6 +79,7 @@ def test_known_cases(minimize):
     assert run(8, 5, np.nan)[2] == Status.NONFINITE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype, extreme", [("float64", 1e200), ("float32", 1e25)])
 def test_scale_and_offset_do_not_matter(minimize, dtype, extreme, strict):
     def scaled(x, scale, offset):
@@ -100,6 +101,7 @@ def test_scale_and_offset_do_not_matter(minimize, dtype, extreme, strict):
     assert max(counts) <= 1.3 * min(counts)
 
 
+@pytest.mark.slow
 def test_noisy_values_and_a_zero_tolerance(minimize):
     weights = np.linspace(1, 30, 50, dtype="float32")
 
@@ -113,6 +115,7 @@ def test_noisy_values_and_a_zero_tolerance(minimize):
     assert_close(x, np.ones(50), 1e-6)
 
 
+@pytest.mark.slow
 def test_pytrees_keep_their_dtypes(minimize):
     def fun(p):
         real = jnp.sum((p["half"].astype("float32") - 2) ** 2) + (p["whole"] - 0.5) ** 4
@@ -208,6 +211,7 @@ def test_args_that_must_stay_python_values():
     assert jaxcg.nonlinear_cg(fun, 0.0, (2.0, "up"))[0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @each_solver
 def test_a_float_in_args_may_be_a_static_argument(solver):
     def residual(x, order):
@@ -250,6 +254,7 @@ def test_checks_for_nan_do_not_flag_a_healthy_derivative():
         assert slope(2.0) == pytest.approx((2, 1))
 
 
+@pytest.mark.slow
 def test_debug_nans_passes_a_history_and_stops_at_a_broken_solve():
     with jax.debug_nans(True):
         options = {"history": True, "maxiter": 9, "on_failure": "raise"}
@@ -258,6 +263,7 @@ def test_debug_nans_passes_a_history_and_stops_at_a_broken_solve():
             jaxcg.nonlinear_cg(jnp.log, -1.0, history=True, maxiter=9)
 
 
+@pytest.mark.slow
 def test_the_users_own_checks_and_ordered_prints_still_work(capfd):
     def fun(x):
         checkify.check(x < 5, "too large")
