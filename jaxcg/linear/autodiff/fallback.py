@@ -53,7 +53,8 @@ class Fallback(NamedTuple):
     # Each is called with the keywords A, M, space, probe and unbatched, and solves A M u = b for u.
     general: Callable[..., Method]
     hermitian: Callable[..., Method]
-    # From the system and a failed attempt's x and `info`. False if it only lacked time or digits.
+    # Takes the system, and the x and `info` of a failed attempt. Returns False if that attempt
+    # only ran out of iterations or of precision.
     may_help: Callable[[System, Vector, LinearInfo], Array]
 
 
@@ -108,7 +109,7 @@ class SolverWithFallback(Solver):
             return found.x, self._final_info(system, found.x, first.info)
 
         def fall_back(state: _State) -> _State:
-            x, info = self._fall_back(system.plain, M, stopping, state)
+            x, info = self._second_attempt(system.plain, M, stopping, state)
             return x, state[1]._replace(info=self._final_info(system, x, info)), state[2]
 
         x, last, _ = _if_failed(fall_back, (found.x, first, rows), options.unbatched)
@@ -118,7 +119,7 @@ class SolverWithFallback(Solver):
     def _tests_symmetry(self) -> bool:
         return self.expects_hermitian and not (self.options.hermitian or self.options.definite)
 
-    def _fall_back(
+    def _second_attempt(
         self, system: System, M: Product | None, stopping: Stopping, state: _State
     ) -> tuple[Vector, LinearInfo]:
         """Step 2. The `state` holds the result of a first pass of `_probe_rows`, if one has run."""
@@ -155,10 +156,10 @@ class SolverWithFallback(Solver):
     ) -> tuple[Vector, LinearInfo, Array]:
         """`_solve_scaled`, after the diagonal rows have been eliminated."""
         exact, b, is_adjoint = system.exact, system.reference.scaled, system.adjoint is not None
-        eliminates = (system.space.max_abs(rows.inverse) > 0) & (stage != DONE)
-        stage = first_status((eliminates & rows.rest_symmetric, HERMITIAN_DIRECT), otherwise=stage)
+        has_rows = (system.space.max_abs(rows.inverse) > 0) & (stage != DONE)
+        stage = first_status((has_rows & rows.rest_symmetric, HERMITIAN_DIRECT), otherwise=stage)
         # The residual of the first attempt cannot be compared with that of the smaller system.
-        residual = jnp.where(eliminates, jnp.inf, first.residual_norm)
+        residual = jnp.where(has_rows, jnp.inf, first.residual_norm)
         first = dataclasses.replace(first, residual_norm=residual)
         # A is block triangular. Its diagonal rows are solved first, and those of A^H last.
         fixed = None if is_adjoint else tree.multiply(rows.inverse, b)
@@ -189,7 +190,7 @@ class SolverWithFallback(Solver):
         AM = jax.jit(lambda v: A(right(v)))
         scaled = System(AM, residual.scaled, space, _dtypes(probe))
         shared = {"space": space, "probe": probe, "unbatched": stopping.unbatched}
-        hermitian = self.fallback.hermitian(A=A if M else AM, M=M, **shared)
+        hermitian = self.fallback.hermitian(A=AM if M is None else A, M=M, **shared)
         general = self.fallback.general(A=AM, M=None, **shared)
         u, info, better = least_squares(scaled, hermitian, general, stopping, stage, first)
         # A minimum is not exact, so small rows of its Hessian may well stand for zero rows.

@@ -41,7 +41,7 @@ class _Progress(NamedTuple):
     rough: Array  # One if the last stage was a projection that reached `maxiter`, or else zero.
     accepted: Array  # One if the last stage gave the best u so far, or else zero.
     improved: Array  # One if any stage has beaten the earlier attempt, or else zero.
-    first_stage: Array
+    first_stage: Array  # The Hermitian method retries only if it has not run yet.
     best: LinearInfo  # Its residual is relative to b, and omits the part that no u can remove.
 
 
