@@ -5,6 +5,7 @@ batching rules move that axis to the front. So this file evaluates the jaxpr its
 only cheap operations to those rules. A value has lanes if it has one more axis than its variable.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
 from jaxcg._jax.jaxprs import bind, evaluate, operations, types_of
 from jaxcg._jax.primitives import VmapLevel
@@ -77,6 +78,12 @@ def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
         return [_largest(inputs[0].reshape(-1, lanes))]
     if name == "while" and (carry := _loop(op, inputs, lanes)) is not None:
         return carry
+    if name == "cond" and axes[0] is None:
+        paths = [functools.partial(run_lanes_last, x, lanes=lanes) for x in op.params["branches"]]
+        return lax.switch(inputs[0], paths, inputs[1:])
+    if name == "custom_vmap_call":
+        with contextlib.suppress(ValueError):  # Raised if a result has lanes. `any_lane` has none.
+            return jax.vmap(functools.partial(bind, op), axes, None)(*inputs)
     return jax.vmap(functools.partial(bind, op), axes, -1)(*inputs)
 
 
@@ -108,19 +115,14 @@ def _largest(rows: Array) -> Array:
 
 def _loop(op: JaxprEqn, inputs: list[Any], lanes: int) -> list[Array] | None:
     """Runs a loop that tests `any_lane`. Returns None if the lanes may end at different times."""
-    test, body = op.params["cond_jaxpr"], op.params["body_jaxpr"]
     first = op.params["cond_nconsts"]
     second = first + op.params["body_nconsts"]
-    full = [_with_lanes(x, v.aval, lanes) for x, v in zip(inputs, op.invars, strict=True)]
+    start = [_with_lanes(x, v.aval, lanes) for x, v in zip(inputs, op.invars, strict=True)][second:]
 
     def proceed(carry: list[Array]) -> Array:
-        return jax.vmap(jaxpr_as_fun(test), -1, None)(*full[:first], *carry)[0]
+        return _evaluate(op.params["cond_jaxpr"], [*inputs[:first], *carry], lanes)[0]
 
     def advance(carry: list[Array]) -> list[Array]:
-        return run_lanes_last(body, [*inputs[first:second], *carry], lanes)
+        return run_lanes_last(op.params["body_jaxpr"], [*inputs[first:second], *carry], lanes)
 
-    try:
-        jax.eval_shape(proceed, full[second:])
-    except ValueError:  # The test differs between lanes.
-        return None
-    return lax.while_loop(proceed, advance, full[second:])
+    return None if jax.eval_shape(proceed, start).ndim else lax.while_loop(proceed, advance, start)

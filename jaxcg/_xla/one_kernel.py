@@ -27,15 +27,15 @@ ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "bitcast_convert_type", "clamp", "convert_element_type",
     "div", "eq", "exp", "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul",
     "ne", "neg", "not", "or", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic",
-    "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub",
+    "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub", "xor",
 })  # fmt: skip
 _MOVES = frozenset({
     "broadcast_in_dim", "concatenate", "iota", "optimization_barrier", "pad", "pvary", "reshape",
     "reshard", "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
 })  # fmt: skip
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_or", "reduce_sum"})
-_CALLS = frozenset({"custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"})
-_DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+_CALLS = frozenset({"cond", "custom_jvp_call", "custom_vmap_call", "jit", "scan", "while"})
+_DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 
 def suits_one_kernel(program: Any) -> bool:
@@ -45,7 +45,7 @@ def suits_one_kernel(program: Any) -> bool:
     return all(x.size <= _LARGEST_ARRAY for op in operations(program) for x in types_of(op))
 
 
-def one_kernel(function: Callable[[list[Array]], T], like: list[Any]) -> Callable[..., T] | None:
+def one_kernel(function: Callable[[Any], T], like: Any) -> Callable[[Any], T] | None:
     """Returns `function` as one kernel for inputs such as `like`, or None if that is impossible.
 
     The function must close over no tracer.
@@ -57,12 +57,12 @@ def one_kernel(function: Callable[[list[Array]], T], like: list[Any]) -> Callabl
     # XLA aborts if it finds no use for an input of the kernel. So each is read into a further
     # result. The barriers keep XLA from folding a constant input, and JAX from dropping the result.
     @jax.jit
-    def reading_all(inputs: list[Array]) -> tuple[T, Array]:
-        firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in inputs)
+    def reading_all(inputs: Any) -> tuple[T, Array]:
+        firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in jax.tree.leaves(inputs))
         return function(inputs), jnp.concatenate([x.astype(np.float32) for x in firsts])
 
-    def with_attribute(inputs: list[Array]) -> T:
-        results = reading_all(list(map(lax.optimization_barrier, inputs)))
+    def with_attribute(inputs: Any) -> T:
+        results = reading_all(jax.tree.map(lax.optimization_barrier, inputs))
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 

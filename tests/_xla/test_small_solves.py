@@ -9,7 +9,9 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._jax.loops import any_lane
 from jaxcg._jax.staging import stage
+from jaxcg._xla import backend
 from jaxcg._xla.lanes_last import run_lanes_last
 from jaxcg._xla.padded_rows import with_padded_rows
 from tests.linear.batching.test_vmap import dense, solve, systems
@@ -21,7 +23,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.xla_defaults]
 def test_the_lanes_last_change_no_result(strict):
     def lane(J, v, shared):
         halved = lax.while_loop(lambda x: x.max() > 1, lambda x: x / 2, jnp.abs(v))
-        return J @ v, (J @ v) @ J, v @ (shared * v), halved, J.sum(0), shared + 1
+        turned = lax.cond(any_lane(v[0] > 0), jnp.negative, jnp.square, v)
+        return turned, J @ v, (J @ v) @ J, v @ (shared * v), halved, J.sum(0), shared + 1
 
     rng = np.random.default_rng(0)
     J, v, shared = rng.normal(size=(5, 4, 3)), 9 * rng.normal(size=(5, 3)), np.arange(3.0)
@@ -29,6 +32,7 @@ def test_the_lanes_last_change_no_result(strict):
     found = jax.jit(lambda *x: run_lanes_last(program, x, 5))(J.transpose(1, 2, 0), v.T, shared)
     halvings = np.ceil(np.log2(np.abs(v).max(axis=1, keepdims=True)))
     expected = [
+        -v.T,
         np.einsum("lij,lj->il", J, v),
         np.einsum("lij,lj,lik->kl", J, v, J),
         v**2 @ shared,
@@ -66,6 +70,23 @@ def test_a_bad_lane_harms_no_other(size, strict):
     np.testing.assert_array_equal(info.status, statuses)
     np.testing.assert_array_equal(np.isnan(x).any(axis=1), statuses == Status.NONFINITE)
     assert_close(x[statuses == 0], expected[statuses == 0], 1e-7)
+
+
+@pytest.mark.parametrize("size", [5, 35], ids=["lanes last", "in turn"])
+def test_only_some_lanes_of_a_derivative_need_the_fallback(size, strict):
+    A, b = systems((45,), size, hard=0)
+    A[3], A[44] = -A[3], A[44] + 2 * np.triu(np.ones((size, size)), 1) / size**0.5
+    A[7, 0, 0] = np.nan
+
+    def transposed(A, cotangent):
+        return jax.vjp(lambda b: solve(A, b)[0], jnp.zeros(size))[1](cotangent)[0]
+
+    lowered = jax.jit(jax.vmap(transposed)).lower(A, b)
+    if backend.USES_KERNEL_ATTRIBUTE:
+        assert "xla_cpu_small_call" in lowered.as_text()
+    found, finite = np.asarray(lowered.compile()(A, b)), np.arange(45) != 7
+    assert np.isnan(found[7]).all()
+    assert_close(found[finite], dense(A.mT[finite], b[finite]), 1e-7)
 
 
 @pytest.mark.parametrize(("size", "mapped"), [(6, False), (22, True)])

@@ -23,12 +23,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._jax.devices import map_shares
-from jaxcg._jax.loops import while_loop
+from jaxcg._jax.loops import cond_any_lane, while_loop
 from jaxcg._jax.primitives import Levels, VmapLevel, in_each_lane
 from jaxcg._xla.lanes_last import vmap_lanes_last
 from jaxcg._xla.one_kernel import one_kernel
 from jaxcg.core.dtypes import cast
 from jaxcg.core.sharding import on_common_mesh
+from jaxcg.core.status import RUNNING
 from jaxcg.linear.batching.plan import Plan
 from jaxcg.linear.batching.schedule import Schedule, group_size, is_small, lanes_per_kernel
 
@@ -40,15 +41,15 @@ def run_batch(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedul
     """Returns (x, info) for a solve under these levels of `vmap`, the outermost first."""
     if not levels:
         alone = functools.partial(plan.run, layouts_known=schedule.layouts_known)
-        kernel = one_kernel(alone, leaves) if is_small(plan, schedule) else None
-        return (kernel or alone)(leaves)
+        joins = is_small(plan, schedule) and not plan.options.is_derivative
+        return ((joins and one_kernel(alone, leaves)) or alone)(leaves)
     if schedule.lane_axes:
         return _run_on_each_device(plan, leaves, levels, schedule)
     level, inner, grouped = levels[0], levels[1:], schedule.grouped
     if grouped and inner and inner[0].mapped == level.mapped:
         return _run_merged(plan, leaves, levels, schedule)
-    if not inner and is_small(plan, schedule) and (size := lanes_per_kernel(plan, leaves, level)):
-        return _run_small(plan, leaves, level, size)
+    if not inner and is_small(plan, schedule) and (results := _run_small(plan, leaves, level)):
+        return results
     size = group_size(plan, leaves, level) if grouped else level.size
 
     def run_lanes(leaves: list[Array]) -> Any:
@@ -63,21 +64,55 @@ def run_batch(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedul
     return _run_queue(plan, run_lanes, leaves, level, size)
 
 
-def _run_small(plan: Plan, leaves: list[Array], level: VmapLevel, size: int) -> Any:
-    """Runs small solves `size` at a time with the lanes last, or else one after another."""
-    lane = functools.partial(plan.run_as_lane, layouts_known=True)
-    if size > 1 and (run_lanes := vmap_lanes_last(lane, level, leaves, size)):
-        if sum(x.size for x in jax.tree.leaves(plan.task(leaves).b)) > _FEW_UNKNOWNS * level.size:
-            return _run_queue(plan, run_lanes, leaves, level, size)
-        return _run_in_order(run_lanes, leaves, level, size)
+def _run_small(plan: Plan, leaves: list[Array], level: VmapLevel) -> Any:
+    """Runs small solves with the lanes last or in turn. Returns None if `vmap` suits them better.
 
-    def in_turn(leaves: list[Array]) -> Any:
-        def run_lane(own: dict[int, Array]) -> Any:
-            return plan.run_padded([own.get(i, x) for i, x in enumerate(leaves)])
+    The fallback of a derivative solve is long and seldom needed. So with the lanes last it is left
+    out, and the lanes that need it are solved again, in turn.
+    """
+    size, options = lanes_per_kernel(plan, leaves, level), plan.options
+    if size is None:
+        return None
+    if size == 1:
+        return _run_in_turn(plan, leaves, level)
+    unknowns = sum(x.size for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
+    requeues_slow_lanes = unknowns > _FEW_UNKNOWNS
+    if options.is_derivative and requeues_slow_lanes:
+        return None  # With a second pass as well as a queue, the lanes last gain nothing.
+    has_fallback = options.is_derivative and not (options.definite or options.deferred)
+    first = plan.deferring_fallback() if has_fallback else plan
+    lane = functools.partial(first.run_as_lane, layouts_known=True)
+    if (run_lanes := vmap_lanes_last(lane, level, leaves, size)) is None:
+        return _run_in_turn(plan, leaves, level)
+    if requeues_slow_lanes:
+        return _run_queue(plan, run_lanes, leaves, level, size)
+    results = _run_in_order(run_lanes, leaves, level, size)
+    return _run_in_turn(plan, leaves, level, results) if has_fallback else results
 
-        return lax.map(run_lane, {i: x for i, x in enumerate(leaves) if level.mapped[i]})
 
-    return (one_kernel(in_turn, leaves) or in_turn)(leaves)
+def _run_in_turn(plan: Plan, leaves: list[Array], level: VmapLevel, earlier: Any = None) -> Any:
+    """Runs the lanes one after another in one kernel, or returns None if XLA cannot.
+
+    Given the `earlier` results of all lanes, it solves only those that are still `RUNNING`.
+    """
+
+    def run_all(inputs: tuple[list[Array], Any]) -> Any:
+        leaves, earlier = inputs
+
+        def run_lane(lane: tuple[dict[int, Array], Any]) -> Any:
+            own, result = lane
+
+            def solve(_: Any) -> Any:
+                return plan.run_padded([own.get(i, x) for i, x in enumerate(leaves)])
+
+            if result is None:
+                return solve(None)
+            return cond_any_lane(result[1].status == RUNNING, solve, result)
+
+        return lax.map(run_lane, ({i: x for i, x in enumerate(leaves) if level.mapped[i]}, earlier))
+
+    kernel = one_kernel(run_all, (leaves, earlier))
+    return kernel and kernel((leaves, earlier))
 
 
 def _run_on_each_device(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:

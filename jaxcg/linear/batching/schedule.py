@@ -119,9 +119,8 @@ def _needs_all_devices(function: Staged) -> bool:
 
 
 def is_small(plan: Plan, schedule: Schedule) -> bool:
-    """Whether a solve should be one kernel. A derivative's plan has only an outline to judge by."""
-    eligible = schedule.grouped and not schedule.portable and not plan.options.is_derivative
-    return eligible and suits_one_kernel(plan.program)
+    """Whether a solve should be one kernel. A derivative solve is judged by its outline."""
+    return schedule.grouped and not schedule.portable and suits_one_kernel(plan.program)
 
 
 def group_size(plan: Plan, leaves: Sequence[Any], level: VmapLevel) -> int:
