@@ -43,12 +43,13 @@ class Task(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("layouts_known", "unbatched"))
 @on_own_mesh
-def _solve(task: Task, layouts_known: bool, unbatched: bool = True) -> Any:
+def _solve(task: Task, layouts_known: bool, unbatched: bool = True, padded: Any = None) -> Any:
+    """Runs the solver, with `padded` in place of A if given. The adjoint keeps A's constants."""
     options = dataclasses.replace(task.forward.options, unbatched=unbatched)
     solver = dataclasses.replace(task.forward, options=options)
     packing = solver.packing(task.A, task.b, Packing, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
-    x, info = solver(task.A, task.b, adjoint, packing)
+    x, info = solver(padded or task.A, task.b, adjoint, packing)
     return _nan_if_wrong(task, adjoint, x, info) if options.is_derivative else (x, info)
 
 
@@ -129,7 +130,7 @@ class Plan:
         """Solves one small system on a CPU, with the rows of its matrices padded."""
         task = self.task(leaves)
         A = with_padded_rows(task.A, task.b) if isinstance(task.A, Staged) else task.A
-        return self.run(leaves, True) if A is task.A else _solve(task._replace(A=A), True)
+        return self.run(leaves, True) if A is task.A else _solve(task, True, padded=A)
 
     def run_as_lane(self, leaves: Sequence[Any], layouts_known: bool) -> Any:
         """Solves one system, with loops that suit `vmap`."""
