@@ -57,7 +57,8 @@ def compare(switch, function, arguments, compilations):
                 runs[name], seconds = compiled(function, *arguments)
             compiling[name].append(seconds)
     x, times = in_turns(runs, 15)
-    np.testing.assert_allclose(x["with"], x["without"], atol=1e-2 * abs(x["with"]).max())
+    on, off = map(np.asarray, x.values())
+    np.testing.assert_allclose(on, off, atol=1e-2 * abs(on).max())
     return times.values(), map(statistics.median, compiling.values())
 
 
