@@ -17,7 +17,7 @@ from jaxcg._xla.padded_rows import with_padded_rows
 from tests.linear.batching.test_vmap import dense, solve, systems
 from tests.problems import A2, assert_close, b2, x2
 
-pytestmark = [pytest.mark.slow, pytest.mark.xla_defaults]
+pytestmark = pytest.mark.xla_defaults
 
 
 def test_the_lanes_last_change_no_result(strict):
@@ -53,6 +53,7 @@ def test_padded_rows_change_no_product(dtype, strict):
     assert_close(padded({"u": v})["u"], J @ v @ J + K @ K @ v, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 22, 35], ids=["in order", "queued", "in turn"])
 def test_a_bad_lane_harms_no_other(size, strict):
     A, b = systems((301,), size)
@@ -72,6 +73,7 @@ def test_a_bad_lane_harms_no_other(size, strict):
     assert_close(x[statuses == 0], expected[statuses == 0], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 35], ids=["lanes last", "in turn"])
 def test_only_some_lanes_of_a_derivative_need_the_fallback(size, strict):
     A, b = systems((45,), size, hard=0)
@@ -89,6 +91,7 @@ def test_only_some_lanes_of_a_derivative_need_the_fallback(size, strict):
     assert_close(found[finite], dense(A.mT[finite], b[finite]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "mapped"), [(6, False), (22, True)])
 def test_short_vectors_on_a_mesh(size, mapped):
     A, b = systems((1024,), size)
@@ -100,6 +103,7 @@ def test_short_vectors_on_a_mesh(size, mapped):
     assert_close(np.asarray(jax.jit(run)(*placed)), dense(A, b), 1e-7)
 
 
+@pytest.mark.slow
 def test_an_explicit_mesh_of_one_device():
     mesh = jax.make_mesh((1,), ("x",), (AxisType.Explicit,))
     A, b = systems((301,), 22)
