@@ -30,9 +30,9 @@ from jaxcg.linear.driver.stopping import CycleEnd, CycleStart, Method
 from jaxcg.linear.driver.system import System
 
 # The stages of the Hermitian method, and then those of the general one. RETRY is for a B that is
-# nearly Hermitian, and too ill-conditioned for the general method. CLEAN projects u on the range,
-# since the erratic steps of BiCGSTAB magnify what rounding has left in the null space.
-HERMITIAN_DIRECT, HERMITIAN_RETRY, HERMITIAN_PROJECT, HERMITIAN_SOLVE = map(np.int32, range(-8, -4))
+# nearly Hermitian, and too ill-conditioned for the general method. CLEAN projects u on the range.
+HERMITIAN_DIRECT, HERMITIAN_RETRY = np.int32(-9), np.int32(-8)
+HERMITIAN_PROJECT, HERMITIAN_SOLVE, HERMITIAN_CLEAN = map(np.int32, range(-7, -4))
 GENERAL_DIRECT, GENERAL_PROJECT, GENERAL_SOLVE, GENERAL_CLEAN, DONE = map(np.int32, range(-4, 1))
 
 
@@ -62,10 +62,10 @@ def least_squares(
 
     def run_stage(state: tuple[_Progress, Vector, Vector]) -> tuple[_Progress, Vector, Vector]:
         last, best, rhs = state
-        given = tree.where(last.stage == GENERAL_CLEAN, best, b)
+        given = tree.where(_cleans(last.stage), best, b)
         bb = space.inner(given, given)
         rhs = tree.where(_projects(last.stage), system.A(given), rhs)
-        method = _EitherMethod(last.stage <= HERMITIAN_SOLVE, hermitian, general, packs)
+        method = _EitherMethod(last.stage < GENERAL_DIRECT, hermitian, general, packs)
         limits = _stage_limits(last.stage, stopping, bb)
         found = restarts.solve(dataclasses.replace(system, b=rhs), method, None, limits)
         u, found = found.x, found._replace(x=None)
@@ -80,13 +80,17 @@ def least_squares(
 
 
 def _projects(stage: Array) -> Array:
-    return (stage == HERMITIAN_PROJECT) | (stage == GENERAL_PROJECT) | (stage == GENERAL_CLEAN)
+    return (stage == HERMITIAN_PROJECT) | (stage == GENERAL_PROJECT) | _cleans(stage)
+
+
+def _cleans(stage: Array) -> Array:
+    return (stage == HERMITIAN_CLEAN) | (stage == GENERAL_CLEAN)
 
 
 def _stage_limits(stage: Array, given: Stopping, bb: Array) -> Stopping:
     # The rounding error of B b is proportional to b, however small B b is. A projection that
     # aimed below that error would take it for a part of b, and diverge into the null space.
-    rounding = epsilon(bb) * lax.sqrt(jnp.where(stage == HERMITIAN_PROJECT, 1, 100) * bb)
+    rounding = epsilon(bb) * lax.sqrt(jnp.where(stage < GENERAL_DIRECT, 1, 100) * bb)
     return dataclasses.replace(
         given,
         rtol=jnp.where(_projects(stage), 0, given.rtol),
@@ -114,8 +118,12 @@ def _after_stage(last: _Progress, found: Outcome, bb: Array, uu: Array) -> _Prog
     # A rough projection has left out an unknown part of b.
     residual = lax.select(after_rough, residual + eps**0.25, residual)
     accepted = ~projects & (stage < DONE) & (at_rounding | (residual < best.residual_norm))
+    # Rounding leaves a little of c in the null space. BiCGSTAB's erratic steps magnify that in u,
+    # and so does any solve that tries in vain to remove it from the residual.
+    drifted = (stage == GENERAL_SOLVE) | ((stage == HERMITIAN_SOLVE) & solved & ~converged)
     next_stage = first_status(
-        ((projects & projected) | rough | ((stage == GENERAL_SOLVE) & accepted), stage + 1),
+        (_cleans(stage), DONE),
+        ((projects & projected) | rough | (drifted & accepted), stage + 1),
         (stage == HERMITIAN_PROJECT, GENERAL_DIRECT),
         (projects | solved | at_rounding, DONE),
         ((stage == HERMITIAN_DIRECT) & (found.diverged | ~at_limit), HERMITIAN_PROJECT),
@@ -134,7 +142,7 @@ def _after_stage(last: _Progress, found: Outcome, bb: Array, uu: Array) -> _Prog
     )
     residual = lax.select(accepted, residual, best.residual_norm)
     best = LinearInfo(status, best.iterations + found.iterations, residual)
-    accepted |= (stage == GENERAL_CLEAN) & projected
+    accepted |= _cleans(stage) & projected
     rough, accepted = cast(rough, np.int32), cast(accepted, np.int32)
     return _Progress(next_stage, rough, accepted, last.improved | accepted, last.first_stage, best)
 
