@@ -19,7 +19,7 @@ LAYERS = [  # The bottom first. A module belongs to the longest entry that its n
     "linear.autodiff",
     "linear",
     "precond",
-    "minimize.bounds minimize.driver minimize.autodiff",
+    "minimize.line_search minimize.bounds minimize.driver minimize.autodiff",
     "minimize",
     "training",
 ]

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg._xla import words
 from jaxcg.core import stacks
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import in_shard_map, on_common_mesh, vary, varying_axes
@@ -20,16 +19,11 @@ from jaxcg.core.sharding import in_shard_map, on_common_mesh, vary, varying_axes
 T = TypeVar("T")
 
 
-def while_loop(
-    proceed: Callable[[T], Array], body: Callable[[T], T], start: T, pack: bool = False
-) -> T:
-    """`lax.while_loop`, for a carry that may start equal on all shards and then differ.
-
-    `pack` makes a loop with many scalars cheaper to compile, and slower under `vmap`.
-    """
+def while_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, for a carry that may start equal on all shards and then differ."""
     start = on_common_mesh(start)
     if not in_shard_map():
-        return (_packed_loop if pack else lax.while_loop)(proceed, body, start)
+        return lax.while_loop(proceed, body, start)
 
     # The carry's type cannot change, so find all the axes along which it will come to vary.
     leaves, structure = jax.tree.flatten(start)
@@ -70,17 +64,6 @@ def cond_any_lane(needed: Array, change: Callable[[T], T], value: T) -> T:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(value), value)
 
     return lax.cond(any_lane(needed), where_needed, lambda value: value, on_common_mesh(value))
-
-
-def _packed_loop(proceed: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """The same loop, carrying its scalars as the words of a few small arrays."""
-    encode, decode = words.codec(start)
-    end = lax.while_loop(
-        lambda carry: proceed(decode(carry)),
-        lambda carry: encode(body(decode(carry))),
-        encode(start),
-    )
-    return decode(end)
 
 
 @custom_vmap

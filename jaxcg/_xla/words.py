@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._jax.loops import while_loop
 from jaxcg._xla import backend
-from jaxcg.core.sharding import in_shard_map
+from jaxcg.core.sharding import in_shard_map, on_common_mesh
 
 T = TypeVar("T")
 Words = tuple[list[Array], list[Any]]  # The arrays, and the leaves that are not scalars.
@@ -45,6 +46,21 @@ def codec(like: T) -> tuple[Callable[[T], Words], Callable[[Words], T]]:
         return jax.tree.unflatten(structure, leaves)
 
     return encode, decode
+
+
+def packed_loop(
+    proceed: Callable[[T], Array], body: Callable[[T], T], start: T, wanted: bool = True
+) -> T:
+    """A `while_loop` that carries its scalars packed. Under `vmap` that is not `wanted`."""
+    if not wanted or in_shard_map():
+        return while_loop(proceed, body, start)
+    encode, decode = codec(start := on_common_mesh(start))
+    end = lax.while_loop(
+        lambda carry: proceed(decode(carry)),
+        lambda carry: encode(body(decode(carry))),
+        encode(start),
+    )
+    return decode(end)
 
 
 def computed_once(scalars: T, wanted: bool = True) -> T:

@@ -400,10 +400,10 @@ class _CglsSolver(LeastSquaresSolver):
 
     checks_adjoint: bool = static(False)  # A is a function, whose transpose may be wrong.
 
-    def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
+    def packing(self, A: Any, b: Vector, layouts_known: bool) -> Any:
         """The packings of x and of b."""
         x = A.zero_argument()
-        packings = kind.of(x, layouts_known, self._dtypes(x)), kind.of(b, layouts_known)
+        packings = Packing.of(x, layouts_known, self._dtypes(x)), Packing.of(b, layouts_known)
         return tuple(packing.without_derivative() for packing in packings)
 
     def __call__(

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._jax.loops import cond_any_lane, while_loop
-from jaxcg._xla.words import codec
+from jaxcg._jax.loops import cond_any_lane
+from jaxcg._xla.words import codec, packed_loop
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.info import LinearInfo
@@ -328,7 +328,7 @@ def _probe_rows(
         rows = _DiagonalRows(tree.zeros_like(system.b), jnp.int32(0), unknown, unknown)
     # The barrier keeps XLA from unrolling one pass, so that all passes share their kernels.
     limit = lax.optimization_barrier(np.int32(passes))
-    return while_loop(lambda rows: rows.passes < limit, run_pass, rows, unbatched)
+    return packed_loop(lambda rows: rows.passes < limit, run_pass, rows, unbatched)
 
 
 @dataclasses.dataclass

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._jax.loops import any_lane, while_loop
-from jaxcg._xla.words import computed_once
+from jaxcg._jax.loops import any_lane
+from jaxcg._xla.words import computed_once, packed_loop
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.info import LinearInfo
@@ -75,7 +75,7 @@ def least_squares(
 
     zero = jnp.int32(0)
     first = _Progress(stage, zero, zero, zero, stage, earlier), tree.zeros_like(b), b
-    end, u, _ = while_loop(lambda s: any_lane(s[0].stage < DONE), run_stage, first, packs)
+    end, u, _ = packed_loop(lambda s: any_lane(s[0].stage < DONE), run_stage, first, packs)
     return u, end.best, end.improved != 0
 
 

@@ -13,7 +13,6 @@ from jax import lax
 from jaxcg._jax.devices import layouts_seem_known
 from jaxcg._jax.primitives import shared_traces
 from jaxcg._jax.staging import Staged, by_identity
-from jaxcg._xla.packing import Packing
 from jaxcg._xla.padded_rows import with_padded_rows
 from jaxcg.core import tree
 from jaxcg.core.info import LinearInfo
@@ -47,7 +46,7 @@ def _solve(task: Task, layouts_known: bool, unbatched: bool = True, padded: Any 
     """Runs the solver, with `padded` in place of A if given. The adjoint keeps A's constants."""
     options = dataclasses.replace(task.forward.options, unbatched=unbatched)
     solver = dataclasses.replace(task.forward, options=options)
-    packing = solver.packing(task.A, task.b, Packing, layouts_known)
+    packing = solver.packing(task.A, task.b, layouts_known)
     adjoint = None if task.adjoint is None else functools.partial(task.product, task.A.constants)
     x, info = solver(padded or task.A, task.b, adjoint, packing)
     return _nan_if_wrong(task, adjoint, x, info) if options.is_derivative else (x, info)

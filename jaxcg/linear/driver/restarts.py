@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._jax.loops import any_lane, while_loop
-from jaxcg._xla.words import computed_once
+from jaxcg._jax.loops import any_lane
+from jaxcg._xla.words import computed_once, packed_loop
 from jaxcg.core import scaling, tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import Vector, record, static
@@ -117,7 +117,7 @@ def solve(system: System, method: Method, x0: Vector, stopping: Stopping) -> Out
     x, residual = system.start(x0)
     first = _first_summary(residual._replace(scaled=None), reference, rtol, maxiter)
     states = tuple(e.init(x, residual.norm) for e in method.extensions)
-    x, _, end, states = while_loop(
+    x, _, end, states = packed_loop(
         lambda state: any_lane(state[2].status == RUNNING),
         run_cycle,
         (x, residual.scaled, first, states),

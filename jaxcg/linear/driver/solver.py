@@ -98,9 +98,9 @@ class Solver:
         """The part of `b` that has the structure of the recurrence's vectors."""
         return b
 
-    def packing(self, A: Any, b: Vector, kind: type[Packing], layouts_known: bool) -> Any:
+    def packing(self, A: Any, b: Vector, layouts_known: bool) -> Any:
         """How the loops join the leaves of a vector into buffers."""
-        return kind.of(self.unknowns(b), layouts_known, self.options.dtypes).without_derivative()
+        return Packing.of(self.unknowns(b), layouts_known, self.options.dtypes).without_derivative()
 
     def system(self, A: Product, b: Vector, adjoint: Product | None, packing: Packing) -> System:
         """The system on packed vectors."""

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._jax.loops import any_lane, while_loop
+from jaxcg._jax.loops import any_lane
+from jaxcg._xla.words import packed_loop
 from jaxcg.core import tree
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import Vector
@@ -136,7 +137,7 @@ def iterate_while_running(iterate: Callable[[S], S], first: S, unbatched: bool) 
     Under `vmap` it runs until every lane has stopped, so `iterate` must leave the iterate and the
     report of a stopped lane unchanged.
     """
-    return while_loop(lambda s: any_lane(s.report.status == RUNNING), iterate, first, unbatched)
+    return packed_loop(lambda s: any_lane(s.report.status == RUNNING), iterate, first, unbatched)
 
 
 def residual_bound(residual: Array, A_norm: Array | float, x_norm: Array) -> Array:
