@@ -202,8 +202,7 @@ def test_memory_does_not_grow_with_the_iterations(definite, vectors):
             )
             return x.sum()
 
-        lowered = jax.jit(jax.grad(loss, (0, 1))).lower(1.0, b)
-        program = lowered.compile({"xla_disable_hlo_passes": ""})  # They drop unused loop state.
+        program = jax.jit(jax.grad(loss, (0, 1))).lower(1.0, b).compile()
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(10) == memory(100_000) < vectors * b.nbytes
