@@ -1,8 +1,9 @@
-"""A `vmap` that keeps the lanes along the last axis of every array.
+"""A `vmap` that keeps the lanes (the members of the batch) along the last axis of every array.
 
 A CPU then handles several lanes with each instruction, however short their vectors are. JAX's own
 batching rules move that axis to the front. So this file evaluates the jaxpr itself, and leaves
-only cheap operations to those rules. A value has lanes if it has one more axis than its variable.
+only cheap operations to those rules. A value is batched if it has one more axis than its type in
+the jaxpr.
 """
 
 import contextlib
@@ -29,9 +30,10 @@ def longest_axis(program: Any) -> int:
 def vmap_lanes_last(
     function: Callable[[list[Array]], Any], level: VmapLevel, like: list[Array], lanes: int
 ) -> Callable[[list[Array]], Any] | None:
-    """Maps `function` over groups of `lanes` lanes of `like`, or returns None if it cannot.
+    """Vectorises `function` over `lanes` lanes, or returns None if that cannot be one kernel.
 
-    The mapped function takes and returns the lanes first, as under `vmap`, and is one kernel.
+    `like` holds example inputs, and `level` says which are batched. The returned function takes
+    and returns the batch axis first, as under `vmap`.
     """
 
     def run(inputs: list[Array]) -> Any:
@@ -60,13 +62,14 @@ def _evaluate(program: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
 
 def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
     """The batching rules: returns the results of one equation."""
-    name, (*types, result) = op.primitive.name, types_of(op)[: len(inputs) + 1]
+    name = op.primitive.name
+    *types, result = types_of(op)[: len(inputs) + 1]  # Of the inputs, and of the first result.
     axes = [-1 if np.ndim(x) > t.ndim else None for x, t in zip(inputs, types, strict=True)]
 
     def broadcast(shape: tuple[int, ...] | None = None) -> list[Array]:
         return [_with_lanes(x, t, lanes, shape) for x, t in zip(inputs, types, strict=True)]
 
-    if not any(axes):
+    if not any(axes):  # No input is batched.
         return bind(op, *inputs)
     if name == "jit":
         return _evaluate(op.params["jaxpr"], inputs, lanes)
@@ -82,13 +85,14 @@ def _apply(op: JaxprEqn, inputs: list[Any], lanes: int) -> Sequence[Any]:
         paths = [functools.partial(run_lanes_last, x, lanes=lanes) for x in op.params["branches"]]
         return lax.switch(inputs[0], paths, inputs[1:])
     if name == "custom_vmap_call":
-        with contextlib.suppress(ValueError):  # Raised if a result has lanes. `any_lane` has none.
+        # Keep an unbatched result, such as that of `any_lane`, unbatched. A batched one raises.
+        with contextlib.suppress(ValueError):
             return jax.vmap(functools.partial(bind, op), axes, None)(*inputs)
     return jax.vmap(functools.partial(bind, op), axes, -1)(*inputs)
 
 
 def _with_lanes(x: Any, like: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:
-    """Broadcasts the value of a variable of type `like` to `shape`, and to all the lanes."""
+    """Broadcasts `x`, batched or not, to `(*shape, lanes)`. `like` is its type in one lane."""
     shape = like.shape if shape is None else shape
     kept = (*range(like.ndim), len(shape))[: np.ndim(x)]
     return lax.broadcast_in_dim(jnp.asarray(x, like.dtype), (*shape, lanes), kept)
@@ -109,12 +113,14 @@ def _product(op: JaxprEqn, left: Array, right: Array) -> Array | None:
 
 
 def _largest(rows: Array) -> Array:
-    # XLA would fuse the work that makes `rows` into a reduction, and do it one lane at a time.
+    """`rows.max(axis=0)`, as a loop."""
+    # XLA would fuse a reduction with the code that computes `rows`, and run it one lane at a time.
     return lax.scan(lambda peak, row: (lax.max(peak, row), None), rows[0], rows)[0]
 
 
 def _loop(op: JaxprEqn, inputs: list[Any], lanes: int) -> list[Array] | None:
-    """Runs a loop that tests `any_lane`. Returns None if the lanes may end at different times."""
+    """Runs a `while` whose condition is unbatched, as `any_lane` makes it. Else returns None."""
+    # The inputs are the constants of the condition, then those of the body, then the carry.
     first = op.params["cond_nconsts"]
     second = first + op.params["body_nconsts"]
     start = [_with_lanes(x, v.aval, lanes) for x, v in zip(inputs, op.invars, strict=True)][second:]

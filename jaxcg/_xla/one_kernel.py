@@ -1,8 +1,9 @@
 """Compiles a small program, with its loops, as one CPU kernel.
 
 XLA otherwise launches each operation of a loop by itself, which for short vectors takes longer
-than the arithmetic. jax 0.12 joins small loops by itself. jax 0.10 does so for a call that has an
-attribute, but then fails on any operation that needs a library. So this file lists the safe ones.
+than the arithmetic. jax 0.12 compiles a small loop as one kernel by itself. jax 0.10 does so for a
+call marked `xla_cpu_small_call`, but then fails on any operation that XLA hands to a runtime
+library, such as a matrix product or a long sum. So this file lists the safe operations.
 """
 
 import math
@@ -29,7 +30,7 @@ ELEMENTWISE = frozenset({
     "ne", "neg", "not", "or", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic",
     "shift_right_logical", "sign", "sqrt", "square", "stop_gradient", "sub", "xor",
 })  # fmt: skip
-_MOVES = frozenset({
+_DATA_MOVEMENT = frozenset({
     "broadcast_in_dim", "concatenate", "iota", "optimization_barrier", "pad", "pvary", "reshape",
     "reshard", "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
 })  # fmt: skip
@@ -54,15 +55,16 @@ def one_kernel(function: Callable[[Any], T], like: Any) -> Callable[[Any], T] | 
     if not _can_be_one_kernel(jax.make_jaxpr(function)(like)):
         return None
 
-    # XLA aborts if it finds no use for an input of the kernel. So each is read into a further
-    # result. The barriers keep XLA from folding a constant input, and JAX from dropping the result.
+    # XLA aborts if an input of the kernel is unused, so a dummy result holds the first entry of
+    # each. The barriers keep XLA from folding a constant input, and JAX from dropping the dummy.
     @jax.jit
-    def reading_all(inputs: Any) -> tuple[T, Array]:
+    def with_dummy_result(inputs: Any) -> tuple[T, Array]:
         firsts = (x[(slice(1),) * x.ndim].reshape(1) for x in jax.tree.leaves(inputs))
         return function(inputs), jnp.concatenate([x.astype(np.float32) for x in firsts])
 
     def with_attribute(inputs: Any) -> T:
-        results = reading_all(jax.tree.map(lax.optimization_barrier, inputs))
+        results = with_dummy_result(jax.tree.map(lax.optimization_barrier, inputs))
+        # This marks the operation that produced `results`, which is the call above.
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 
@@ -75,7 +77,7 @@ def _can_be_one_kernel(program: Any) -> bool:
 
 
 def _is_plain(x: Any) -> bool:
-    """Whether a type is that of a real array of a known size, which is not empty."""
+    """Whether `x` is the type of a non-empty array with a static shape and a dtype in `_DTYPES`."""
     return getattr(x, "dtype", None) in _DTYPES and all(isinstance(n, int) and n for n in x.shape)
 
 
@@ -89,12 +91,13 @@ def _needs_no_library(op: JaxprEqn) -> bool:
         return types[0].size <= backend.LONGEST_SUM
     if name == "bitcast_convert_type":
         return types[0].shape == types[1].shape
-    return name in ELEMENTWISE or name in _MOVES or name in _CALLS
+    return name in ELEMENTWISE or name in _DATA_MOVEMENT or name in _CALLS
 
 
 def _multiplies_a_vector(op: JaxprEqn, left: Any, right: Any, result: Any) -> bool:
     """Whether a `dot_general` is a small inner product or matrix-vector product."""
     (summed, _), (batch, _) = op.params["dimension_numbers"]
+    # Any other `precision` names a dot algorithm.
     ordinary = isinstance(op.params["precision"], tuple | None) and result.dtype.kind == "f"
     if batch or not ordinary or not left.dtype == right.dtype == result.dtype:
         return False

@@ -35,9 +35,9 @@ SOLVERS: dict[str, Callable[[str], Any]] = {
     "cgls": read_matrix,
 }
 
-# Work is counted in products with one matrix entry. An update of the progress bar calls the
-# host, which costs as much as one or two million.
-_WORK_BETWEEN_UPDATES, _WORK_PER_ITERATION = 30_000_000, 100_000
+# Work is counted in multiply-adds. An update of the progress bar is a host callback, which costs
+# as much as one or two million. An iteration costs one for each matrix entry, plus an overhead.
+_WORK_BETWEEN_UPDATES, _ITERATION_OVERHEAD = 30_000_000, 100_000
 
 # What to do after each failure. The library's own advice names Python keywords, not options.
 _ADVICE = {
@@ -63,7 +63,10 @@ def solve_file(
     preconditioner: str | None = None,
     **options: Any,
 ) -> bool:
-    """Returns whether every column converged. Exits if a file or an option is refused."""
+    """Solves A x = b for each column of `rhs`, and returns whether all converged.
+
+    `decimal` is the decimal mark in `rhs`. Exits if a file or an option is invalid.
+    """
     if output is not None:
         with _exit_on_error(output):
             check_output(output, filter(None, (path, rhs)))
@@ -86,8 +89,8 @@ def solve_file(
     A = jaxcg.sparse(matrix, transpose=solver == "cgls")
     B = b.reshape(height, -1).astype(np.result_type(b, matrix.dtype))
     with _progress_bar(solver) as bar:
-        period = 1 + _WORK_BETWEEN_UPDATES // (_WORK_PER_ITERATION + matrix.nnz * B.shape[1])
-        callback = bar and Occasional(bar, period)
+        period = 1 + _WORK_BETWEEN_UPDATES // (_ITERATION_OVERHEAD + matrix.nnz * B.shape[1])
+        callback = None if bar is None else Occasional(bar, period)
         solve = functools.partial(_solve_columns, solver, callback=callback, **options)
         X, info, seconds = timed_solve(solve, A, M, B)
     X = np.asarray(X)
@@ -159,7 +162,7 @@ def _solve_columns(solver: str, A: Any, M: Any, B: jax.Array, **options: Any) ->
     if solver == "block_cg":
         return solve(B)
     if B.shape[1] > 1:
-        return jax.vmap(solve, 1, (1, 0))(B)
+        return jax.vmap(solve, in_axes=1, out_axes=(1, 0))(B)
     x, info = solve(B[:, 0])
     return x[:, None], info
 
@@ -173,7 +176,7 @@ def timed_solve(solve: Callable[..., Any], *arguments: Any) -> tuple[Any, jaxcg.
 
 
 def print_summary(label: str, info: jaxcg.LinearInfo, b: Any, seconds: float) -> None:
-    """Prints the worst status, count and residual of the solves for the rows of `b`."""
+    """Prints the largest status, iteration count and residual. Each row of `b` is one solve."""
     print(
         f"{label}: {jaxcg.Status(int(np.max(np.asarray(info.status)))).name}, "
         f"{np.max(np.asarray(info.iterations))} iterations, "

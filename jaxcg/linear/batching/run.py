@@ -1,10 +1,11 @@
 """Runs a batch of solves, in groups that fit the cache where that pays.
 
-A plain `vmap` streams every matrix from memory in each iteration, and runs every lane until the
-slowest ends. On a CPU a batch runs in one of these ways instead:
+A *lane* is one solve of the batch. A plain `vmap` streams every matrix from memory in each
+iteration, and runs every lane until the slowest ends. On a CPU a batch runs in one of these ways:
 
 - Small solves run one after another, all in one kernel.
-- Those with very short vectors run in groups with the lanes last, each group as one kernel.
+- Those with very short vectors run in groups, each as one kernel, with the batch axis last for
+  SIMD ("lanes last").
 - Other solves run in groups under `vmap`.
 
 A lane that needs far more iterations than the rest of its group is stopped and queued again. The
@@ -38,12 +39,16 @@ _FEW_UNKNOWNS = 20
 
 
 def run_batch(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:
-    """Returns (x, info) for a solve under these levels of `vmap`, the outermost first."""
+    """Returns (x, info) for a solve under these levels of `vmap`, the outermost first.
+
+    `leaves` are the flattened operands of the solve, and `plan` holds their structure.
+    """
     if not levels:
         alone = functools.partial(plan.run, layouts_known=schedule.layouts_known)
-        joins = is_small(plan, schedule) and not plan.options.is_derivative
-        return ((joins and one_kernel(alone, leaves)) or alone)(leaves)
-    if schedule.lane_axes:
+        small = is_small(plan, schedule) and not plan.options.is_derivative
+        kernel = one_kernel(alone, leaves) if small else None
+        return (kernel or alone)(leaves)
+    if schedule.lane_axes:  # The batch is sharded over these mesh axes.
         return _run_on_each_device(plan, leaves, levels, schedule)
     level, inner, grouped = levels[0], levels[1:], schedule.grouped
     if grouped and inner and inner[0].mapped == level.mapped:
@@ -65,10 +70,11 @@ def run_batch(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedul
 
 
 def _run_small(plan: Plan, leaves: list[Array], level: VmapLevel) -> Any:
-    """Runs small solves with the lanes last or in turn. Returns None if `vmap` suits them better.
+    """Runs small solves with the lanes last or one by one. Returns None if `vmap` is better.
 
-    The fallback of a derivative solve is long and seldom needed. So with the lanes last it is left
-    out, and the lanes that need it are solved again, in turn.
+    A solve for a tangent or cotangent falls back on least squares if it fails. That is much code
+    and seldom needed. So with the lanes last it is left out, and the lanes that need it are solved
+    again, one after another.
     """
     size, options = lanes_per_kernel(plan, leaves, level), plan.options
     if size is None:
@@ -78,10 +84,10 @@ def _run_small(plan: Plan, leaves: list[Array], level: VmapLevel) -> Any:
     unknowns = sum(x.size for x in jax.tree.leaves(plan.task(leaves).b)) // level.size
     requeues_slow_lanes = unknowns > _FEW_UNKNOWNS
     if options.is_derivative and requeues_slow_lanes:
-        return None  # With a second pass as well as a queue, the lanes last gain nothing.
+        return None  # With both a queue and a pass for the fallback, `vmap` is as fast.
     has_fallback = options.is_derivative and not (options.definite or options.deferred)
-    first = plan.deferring_fallback() if has_fallback else plan
-    lane = functools.partial(first.run_as_lane, layouts_known=True)
+    first_pass = plan.deferring_fallback() if has_fallback else plan
+    lane = functools.partial(first_pass.run_as_lane, layouts_known=True)
     if (run_lanes := vmap_lanes_last(lane, level, leaves, size)) is None:
         return _run_in_turn(plan, leaves, level)
     if requeues_slow_lanes:
@@ -93,14 +99,15 @@ def _run_small(plan: Plan, leaves: list[Array], level: VmapLevel) -> Any:
 def _run_in_turn(plan: Plan, leaves: list[Array], level: VmapLevel, earlier: Any = None) -> Any:
     """Runs the lanes one after another in one kernel, or returns None if XLA cannot.
 
-    Given the `earlier` results of all lanes, it solves only those that are still `RUNNING`.
+    Given the `earlier` results of all lanes, it solves only those left `RUNNING`, which need the
+    fallback.
     """
 
     def run_all(inputs: tuple[list[Array], Any]) -> Any:
         leaves, earlier = inputs
 
         def run_lane(lane: tuple[dict[int, Array], Any]) -> Any:
-            own, result = lane
+            own, result = lane  # `own` holds this lane's slices of the batched leaves, by index.
 
             def solve(_: Any) -> Any:
                 return plan.run_padded([own.get(i, x) for i, x in enumerate(leaves)])
@@ -112,7 +119,7 @@ def _run_in_turn(plan: Plan, leaves: list[Array], level: VmapLevel, earlier: Any
         return lax.map(run_lane, ({i: x for i, x in enumerate(leaves) if level.mapped[i]}, earlier))
 
     kernel = one_kernel(run_all, (leaves, earlier))
-    return kernel and kernel((leaves, earlier))
+    return None if kernel is None else kernel((leaves, earlier))
 
 
 def _run_on_each_device(plan: Plan, leaves: list[Array], levels: Levels, schedule: Schedule) -> Any:
@@ -181,7 +188,7 @@ def _run_queue(
     A requeued lane starts afresh, so its result is the one that it would have had alone.
     """
     count = level.size
-    padded = count + -count % size
+    padded = count + -count % size  # Rounded up to a multiple of `size`.
     unlimited = np.int32(np.iinfo(np.int32).max)
     offsets = lax.iota(np.int32, size)
 
@@ -195,7 +202,7 @@ def _run_queue(
 
     def run_group(queue: _Queue) -> _Queue:
         first_try = queue.head < padded
-        # The last group of the first or the second tries repeats its last lane.
+        # On either try, an incomplete last group is filled with copies of its last lane.
         last = jnp.where(first_try, count, queue.tail) - 1
         lanes = queue.lanes[jnp.minimum(queue.head + offsets, last)]
         cap = jnp.where(first_try, queue.cap, unlimited)
@@ -211,6 +218,7 @@ def _run_queue(
         # A derivative solve may report convergence for a lane that the cap cut short.
         unfinished = (info.status != 0).reshape(size, -1).any(axis=1) | plan.options.is_derivative
         slow = unfinished & (iterations >= cap) & (queue.head + offsets < count)
+        # Append the slow lanes. The others get an index out of range, and are dropped.
         places = queue.tail + jnp.cumsum(slow, dtype=np.int32) - 1
         queued = queue.lanes.at[jnp.where(slow, places, len(queue.lanes))].set(lanes, mode="drop")
         next_cap = _next_cap(iterations, slow) if size > 1 else jnp.asarray(unlimited)
@@ -223,7 +231,7 @@ def _run_queue(
 
 
 def _next_cap(iterations: Array, slow: Array) -> Array:
-    """A cap that only outliers of the last group would reach. It doubles if most lanes did."""
+    """A cap that only outliers of the last group would reach, or twice the old if most hit it."""
     counts = cast(iterations, np.float32)
     too_low = 2 * jnp.sum(slow) > len(slow)
     cap = jnp.where(too_low, 2 * counts.max(), counts.mean() + 2 * counts.std() + 1)

@@ -1,8 +1,9 @@
 """Objectives that contain collectives, under `pmap`, `shard_map` or a named `vmap`.
 
-If a collective acts on something that depends on x, the lanes of its axis are *joined*: they
-solve one problem, and share one x. If it acts on data alone, each lane keeps its own problem, but
-every device must call the objective equally often.
+A *lane* is one device or batch member along a named axis. If a collective acts on something that
+depends on x, the lanes of its axis are *joined*: they solve one problem, and share one x. If it
+acts on data alone, each lane keeps its own problem, but every device must call the objective
+equally often, or the collective would deadlock.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -22,19 +23,21 @@ Axes = tuple[Hashable, ...]
 
 
 def joined_axes(function: Staged, x: Vector) -> Axes:
-    """The axes of the collectives that a change of x passes through on its way to the result."""
+    """The axes of the collectives that lie between x and the value of `function`."""
     if not collectives(function):
         return ()
     plain = stage(lambda x: inexact_leaves(function(x)[0]), x)
-    # Both modes of differentiation add a collective for each one between x and the result. Forward
-    # mode also adds some for aux, and reverse mode for what it recomputes, so both must agree.
+    # Differentiation adds a collective for each one between x and the value, so count them by axis.
+    # Forward mode also adds some for the auxiliary output, and reverse mode for what it recomputes.
+    # So an axis is joined only if its count grows in both modes.
     forward = stage(lambda x, dx: jax.jvp(plain, (x,), (dx,)), x, x)
     reverse = stage(in_reverse_mode(plain), x)
-    once = collectives(plain)
-    return in_order((collectives(forward) - once) & (collectives(reverse) - once))
+    primal = collectives(plain)
+    return in_order((collectives(forward) - primal) & (collectives(reverse) - primal))
 
 
 def in_order(axes: Iterable[Hashable]) -> Axes:
+    """Sorts axis names, so that the program does not depend on the order of a set."""
     return tuple(sorted(axes, key=str))
 
 
@@ -48,7 +51,7 @@ def least_over(axes: Axes, limits: Any) -> Any:
 
 
 def agreed(v: Vector, axes: Axes) -> Vector:
-    """The mean of `v` over the lanes if they agree to rounding, or else NaN."""
+    """The mean of each leaf over the lanes, or NaN if they differ by a relative sqrt(eps)."""
 
     def common(x: Array) -> Array:
         if not is_inexact(x):
@@ -62,10 +65,11 @@ def agreed(v: Vector, axes: Axes) -> Vector:
 
 
 def sharing_x(function: Staged, axes: Axes) -> Callable[[Vector], tuple[Any, Any]]:
-    """`function` of the one x that joined lanes share, for axes that types do not track.
+    """Wraps `function` so that all joined lanes get the same, complete gradient.
 
-    JAX gives each lane the gradient of its own part. Taking the mean of equal x changes nothing,
-    but its transpose averages those gradients.
+    This is for axes that JAX's types do not track (`pmap`, `vmap`, `check_vma=False`). There each
+    lane gets only the gradient through its own copy of x. The `pmean` of equal copies changes
+    nothing, but its transpose averages those gradients.
     """
 
     def shared(x: Vector) -> tuple[Any, Any]:
