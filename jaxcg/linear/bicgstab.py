@@ -112,10 +112,16 @@ class _State(NamedTuple):
     omega: Array
     x: Vector
     r: Vector
-    p: Vector  # The last direction. Carrying the next one would cost a copy.
+    p: Vector  # The last direction, or the next one if v is None.
     v: Vector
     best: Vector  # None unless `keeps_best`.
     extension_states: tuple[Any, ...]
+
+    @property
+    def direction(self) -> Vector:
+        if self.v is None:
+            return self.p
+        return tree.add_scaled(self.r, self.beta, tree.add_scaled(self.p, -self.omega, self.v))
 
 
 class Bicgstab(NamedTuple):
@@ -134,6 +140,7 @@ class Bicgstab(NamedTuple):
     unbatched: bool = False
     extensions: Sequence[Extension] = ()
     starts_as_textbook: bool = True
+    saves_memory: bool = False  # Carry the next direction, not p and v. That costs a copy.
     keeps_best: bool = True  # Otherwise the last finite iterate, which saves two passes over x.
 
     def cycle(self, start: CycleStart) -> CycleEnd:
@@ -144,8 +151,11 @@ class Bicgstab(NamedTuple):
         def in_units(x: Vector) -> Vector:
             return scaling.shift_far(x, start.residual.exponent + self.power)
 
+        def carried(s: _State) -> _State:
+            return s._replace(p=s.direction, v=None) if self.saves_memory else s
+
         def iterate(last: _State) -> _State:
-            p = tree.add_scaled(last.r, last.beta, tree.add_scaled(last.p, -last.omega, last.v))
+            p = last.direction
             v = self.A(Mp := M(p))
             (sigma,) = self._inners((shadow, v))
             alpha = last.rho / sigma
@@ -168,7 +178,8 @@ class Bicgstab(NamedTuple):
             states = after_iteration(
                 self.extensions, start, last, report.iterations, in_units(x), rr
             )
-            return _State(report, merit, last.limits, rho, beta, omega, x, r, p, v, best, states)
+            new = _State(report, merit, last.limits, rho, beta, omega, x, r, p, v, best, states)
+            return carried(new)
 
         zeros, (rho,) = tree.zeros_like(r), self._inners((shadow, r))
         checked = limits.first_rr
@@ -191,7 +202,7 @@ class Bicgstab(NamedTuple):
             best=zeros if self.keeps_best else None,
             extension_states=start.extension_states,
         )
-        end = iterate_while_running(iterate, first, self.unbatched)
+        end = iterate_while_running(iterate, carried(first), self.unbatched)
         report, x, broke_down = end.report, end.best, end.report.status == UNSTABLE
         if not self.keeps_best:
             # A breakdown may have thrown x far off, and the start is then the better iterate.
@@ -232,7 +243,7 @@ def _test(
     return track_best(last, best_merit, limits, rr, merit, failure)
 
 
-bicgstab_in_fallback = functools.partial(Bicgstab, starts_as_textbook=False)
+bicgstab_in_fallback = functools.partial(Bicgstab, starts_as_textbook=False, saves_memory=True)
 
 
 @record
