@@ -268,6 +268,7 @@ class Attachment:
 
     rule: Rule = dataclasses.field(repr=False)
     structure: Any = dataclasses.field(repr=False)  # Of the pair (value, data).
+    per_lane: bool = False
     levels: Levels = ()
 
     @property
@@ -293,15 +294,16 @@ class Attachment:
         return jnp.mean(lanes, absent) if absent else lanes
 
 
-def attach_tangent(value: T, data: Any, rule: Rule) -> T:
+def attach_tangent(value: T, data: Any, rule: Rule, per_lane: bool = False) -> T:
     """Returns `value`, with a derivative that `rule` computes from `data`.
 
     Args:
         rule: Maps (an `Attachment`, the leaves of (value, data), their tangents) to a list with the
             tangent of each leaf of `value`. JAX differentiates it in turn, for higher orders.
+        per_lane: Under a `vmap` of `data` alone, gives each lane its own value and tangent.
     """
     operands, structure = jax.tree.flatten((value, data))
-    results = _attached(*operands, call=Attachment(rule, structure))
+    results = _attached(*operands, call=Attachment(rule, structure, per_lane))
     return jax.tree.unflatten(jax.tree.structure(value), results)
 
 
@@ -313,7 +315,8 @@ def _attached_batch(axis: Any, operands: Any, dims: Any, *, call: Attachment) ->
     count = call.result_count
     if vmap_level(axis, dims).can_be_skipped:
         return _attached(*operands, call=call), [None] * count
-    operands, level = enter_vmap(axis, operands, dims)
+    spreads = call.per_lane and any(dim is not None for dim in dims)
+    operands, level = enter_vmap(axis, operands, dims, broadcast=count if spreads else 0)
     call = dataclasses.replace(call, levels=(level, *call.levels))
     return _attached(*operands, call=call), level.in_axes[:count]
 

@@ -307,3 +307,14 @@ def test_sharding(mode, kind):
 def test_wrong_arguments_are_refused_by_name(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcg.logdet(**{"A": A, "like": ZERO, "key": KEY, **changes})
+
+
+def test_each_lane_has_the_derivative_of_its_own_adjoint_settings():
+    def value(shift, rtol):
+        options = {"key": KEY, "rtol": 0.5, "adjoint": {"rtol": rtol}}
+        return jaxcg.logdet(lambda v: A @ v + shift * v, ZERO, **options)[0]
+
+    rtols = np.array([0.5, 1e-8])
+    apart = jax.jit(jax.vmap(jax.jacfwd(value), (None, 0)))(0.0, rtols)
+    assert abs(apart[0] / apart[1] - 1) > 1e-2
+    assert_close(jax.jit(jax.jacfwd(jax.vmap(value, (None, 0))))(0.0, rtols), apart, 1e-4)

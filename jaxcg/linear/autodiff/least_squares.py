@@ -120,7 +120,7 @@ def _after_stage(last: _Progress, found: Outcome, bb: Array, uu: Array) -> _Prog
     accepted = ~projects & (stage < DONE) & (at_rounding | (residual < best.residual_norm))
     # Rounding leaves a little of c in the null space. BiCGSTAB's erratic steps magnify that in u,
     # and so does any solve that tries in vain to remove it from the residual.
-    drifted = (stage == GENERAL_SOLVE) | ((stage == HERMITIAN_SOLVE) & solved & ~converged)
+    drifted = (stage == GENERAL_SOLVE) | ((stage == HERMITIAN_SOLVE) & solved)
     next_stage = first_status(
         (_cleans(stage), DONE),
         ((projects & projected) | rough | (drifted & accepted), stage + 1),
@@ -142,7 +142,8 @@ def _after_stage(last: _Progress, found: Outcome, bb: Array, uu: Array) -> _Prog
     )
     residual = lax.select(accepted, residual, best.residual_norm)
     best = LinearInfo(status, best.iterations + found.iterations, residual)
-    accepted |= _cleans(stage) & projected
+    # A projection cannot lengthen u. One that does has itself drifted into the null space.
+    accepted |= _cleans(stage) & projected & (uu <= (1 + eps**0.5) * bb)
     rough, accepted = cast(rough, np.int32), cast(accepted, np.int32)
     return _Progress(next_stage, rough, accepted, last.improved | accepted, last.first_stage, best)
 

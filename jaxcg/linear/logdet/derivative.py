@@ -98,7 +98,7 @@ def _deflated(y: Vector, u: Vector, U: Vector, AU: Vector, space: Space) -> tupl
 
 def with_derivative(value: Array, trace: Trace) -> Array:
     """`value`, whose tangent is `trace` of the tangent of `trace.A`."""
-    return attach_tangent(value, trace, _tangent)
+    return attach_tangent(value, trace, _tangent, per_lane=True)
 
 
 def _tangent(attached: Attachment, leaves: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:

@@ -310,3 +310,12 @@ def test_an_eager_breakdown_warns():
     with warnings.catch_warnings(action="error"):
         gradient(maxiter=1)
         gradient(rtol=1e-30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [jaxcg.cg, jaxcg.minres])
+def test_a_least_squares_derivative_has_no_part_in_the_null_space(solver):
+    A, _ = with_spectrum(np.r_[0, 0, 0, np.geomspace(0.015, 1, 37)])
+    gradient = jax.jit(jax.grad(lambda b, g: g @ solver(np.float32(A), b)[0]))
+    for g in np.random.default_rng(0).normal(size=(8, 40)).astype("f"):
+        assert_close(gradient(np.zeros(40, "f"), g), g @ np.linalg.pinv(A, 1e-10), 2e-2)
