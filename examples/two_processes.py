@@ -1,4 +1,4 @@
-"""A sharded Poisson solve, its gradient and a Hessian-free step, on two real processes.
+"""Sharded Poisson solves, their gradients and a Hessian-free step, on two real processes.
 
     python examples/two_processes.py [--processes N]
 
@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -34,6 +35,15 @@ def mean_temperature(leak, heat):
         return (4 + leak) * u - neighbours
 
     return jaxcg.cg(operator, heat, rtol=1e-10, on_failure="nan")[0].mean()
+
+
+@jax.jit
+@jax.value_and_grad
+def mean_temperature_from_matrix(leak, A, is_diagonal, heat):
+    """The same problem, with a sparse matrix of which each device stores its own rows."""
+    A = A.with_values(A.values + leak * is_diagonal)
+    M = jaxcg.precond.jacobi(A)
+    return jaxcg.cg(A, heat.ravel(), M=M, rtol=1e-10, on_failure="nan")[0].mean()
 
 
 @jax.jit
@@ -55,15 +65,21 @@ def training_step(params, inputs, targets):
 def compute():
     """The same program runs in every process, and each holds its share of the rows."""
     mesh = jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Auto,))
+    rows = NamedSharding(mesh, P("rows"))
 
     def by_rows(array):
-        return jax.make_array_from_callback(
-            array.shape, NamedSharding(mesh, P("rows")), array.__getitem__
-        )
+        return jax.make_array_from_callback(array.shape, rows, array.__getitem__)
 
     rng = np.random.default_rng(0)
     heat = by_rows(rng.random((48, 48)))
     temperature, slope = mean_temperature(0.01, heat)
+
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(48, 48))
+    matrix = scipy.sparse.kronsum(line, line, format="csr").tocoo()
+    A = jaxcg.sparse(matrix, sharding=rows)
+    from_matrix = mean_temperature_from_matrix(0.01, A, by_rows(matrix.row == matrix.col), heat)
+    arrays = jax.tree.leaves(A)
+    held = sum(shard.data.nbytes for x in arrays for shard in x.addressable_shards)
 
     inputs = rng.normal(size=(240, 3))
     params = {"hidden": rng.normal(size=(3, 4)), "output": rng.normal(size=4)}
@@ -73,6 +89,8 @@ def compute():
         "rows held": sum(len(shard.data) for shard in heat.addressable_shards),
         "mean temperature": float(temperature),
         "its derivative": float(slope),
+        "both, from the sparse matrix": [float(x) for x in from_matrix],
+        "copies of the packed matrix": held * jax.process_count() / sum(x.nbytes for x in arrays),
         "loss before": float(before),
         "loss after": float(after),
     }

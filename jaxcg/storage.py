@@ -20,6 +20,7 @@ from jaxcg.linear.logdet.estimate import LogdetInfo
 from jaxcg.linear.memory import Memory
 from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
+from jaxcg.operators.sharded import Exchange, Sharded, refuse_to_store
 from jaxcg.operators.sparse import SparseMatrix
 from jaxcg.precond._amg import Level, Multigrid, UnsymmetricMultigrid
 from jaxcg.precond._block_jacobi import BlockJacobi
@@ -123,3 +124,10 @@ for _module in ("jaxcg.linear.recycled", "jaxcg.linear.recycled.memory"):
 for _name, _cls in ({cls.__name__: cls for cls in _PUBLIC} | _PRIVATE).items():
     _register(_name, _cls)
 jax.export.register_namedtuple_serialization(InjectedState, serialized_name="jaxcg.injected state")
+for _cls in (Exchange, Sharded):
+    jax.export.register_pytree_node_serialization(
+        _cls,
+        serialized_name=f"jaxcg.{_cls.__name__}",
+        serialize_auxdata=refuse_to_store,
+        deserialize_auxdata=refuse_to_store,
+    )

@@ -7,7 +7,7 @@ blocks. The place of an entry is its index in the concatenation of the flattened
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -135,10 +135,10 @@ class Scattered:
     def multiply(self, blocks: Blocks, v: Array, rows: int) -> Array:
         slots, product = self.slots, jnp.zeros(rows, v.dtype)
         if slots.columns.ndim:
-            product = _scatter_add(product, slots.columns, blocks[0] * v[None])
+            product = scatter_add(product, slots.columns, blocks[0] * v[None])
         if slots.segment_rows.ndim:
-            terms = blocks[1] * _gather(v, slots.segment_rows)[None]
-            product = _scatter_add(product, slots.segment_columns, terms)
+            terms = blocks[1] * gather(v, slots.segment_rows)[None]
+            product = scatter_add(product, slots.segment_columns, terms)
         return product
 
     def coordinates(self, xp: Any) -> tuple[Blocks, Blocks]:
@@ -167,7 +167,7 @@ class Paired:
 Layout = Diagonals | Slots | Scattered | Paired
 
 
-def place_count(layout: Layout) -> int:
+def place_count(layout: Any) -> int:
     """The total size of the blocks. As a place, it marks an entry that is not stored."""
     return sum(map(_size, layout.block_shapes))
 
@@ -183,12 +183,12 @@ def read_places(blocks: Blocks, places: Array, missing: int = 0, xp: Any = jnp) 
 
 
 @jax.jit
-def fill_blocks(layout: Layout, places: Array, values: Array) -> Blocks:
+def fill_blocks(layout: Any, places: Array, values: Array) -> Blocks:
     """Blocks that hold `values` at `places`, and zero elsewhere."""
     return _split(layout, jnp.zeros(place_count(layout) + 1, values.dtype).at[places].add(values))
 
 
-def fill_blocks_on_host(layout: Layout, places: Any, values: Any) -> Blocks:
+def fill_blocks_on_host(layout: Any, places: Any, values: Any) -> Blocks:
     """`fill_blocks` in NumPy, which compiles nothing and stays concrete inside `shard_map`."""
     flat = np.zeros(place_count(layout) + 1, float_dtype(values.dtype))
     np.add.at(flat, np.asarray(places), np.asarray(values, flat.dtype))
@@ -207,7 +207,7 @@ def _split(layout: Layout, flat: Any) -> tuple[Any, ...]:
     return tuple(x.reshape(shape) if shape else np.zeros((), x.dtype) for x, shape in pairs)
 
 
-def without_padding_derivative(layout: Layout, places: Array, blocks: Blocks) -> Blocks:
+def without_padding_derivative(layout: Any, places: Array, blocks: Blocks) -> Blocks:
     """`blocks`, with a zero derivative in the padding, so that a gradient step keeps the pattern.
 
     XLA removes the `where` from the product itself. A `custom_jvp` would be lost inside `scan`.
@@ -226,7 +226,7 @@ def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
     """The sum of `values[k] * v[columns[k]]` over all slots k."""
 
     def sum_over(slots: Iterable[Any]) -> Array:
-        return unrolled_sum(_slot(values, k) * _gather(v, _slot(columns, k)) for k in slots)
+        return unrolled_sum(_slot(values, k) * gather(v, _slot(columns, k)) for k in slots)
 
     def in_passes() -> Array:
         passes = -(-len(values) // _SLOTS_PER_PASS)
@@ -250,34 +250,62 @@ def _slot(x: Array, k: Any) -> Array:
     return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
 
 
-def _gather(v: Array, index: Array) -> Array:
+def gather(v: Array, index: Array) -> Array:
+    """`v[index]`, for indices that are known to be in bounds."""
     return v.at[index].get(**_IN_BOUNDS)
 
 
-def _scatter_add(v: Array, index: Array, terms: Array) -> Array:
-    # With indices of two axes, XLA would copy them in each product.
+def scatter_add(v: Array, index: Array, terms: Array) -> Array:
+    """Adds `terms` to `v[index]`. The indices are flattened, or XLA copies them each time."""
     return v.at[index.ravel()].add(terms.ravel(), **_IN_BOUNDS)
 
 
-def choose_layout(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> tuple[Diagonals | Slots, np.ndarray]:
-    """The layout with the cheapest product, in NumPy arrays, and the place of each entry."""
-    lengths = np.bincount(rows, minlength=shape[0])
+def packer(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], parts: int = 1
+) -> Callable[[int], tuple[Any, np.ndarray]]:
+    """Chooses the layout with the cheapest product, for `parts` matrices of this shape.
+
+    The matrices are stacked, so `rows` counts through all of them. The result is a function that
+    packs one of them, giving its layout in NumPy arrays and the place of each of its entries.
+    """
+    if max(shape) >= 2**31:
+        raise ValueError(f"matrix has shape {shape}, more than 32-bit indices reach.")
+    height, total = shape[0], shape[0] * parts
+    lengths = np.bincount(rows, minlength=total)
     rows_of_length = np.bincount(lengths)
     occurring = np.flatnonzero(rows_of_length)
     segment_costs = (_SEGMENT_LENGTH + _SCATTER_COST) * rows_of_length[occurring]
-    costs = [w * shape[0] + _segments(occurring, w) @ segment_costs for w in range(_MAX_SLOTS + 1)]
+    costs = [w * total + _segments(occurring, w) @ segment_costs for w in range(_MAX_SLOTS + 1)]
     width = int(np.argmin(costs))
 
-    shifts = columns - rows + shape[0]
+    part_of, part_rows = np.divmod(rows, max(height, 1))
+    shifts = columns - part_rows + height
     used = np.flatnonzero(np.bincount(shifts))
-    diagonal_cost = _DIAGONAL_ENTRY_COST * len(used) * shape[0]
-    if 0 < len(used) <= _MAX_DIAGONALS and diagonal_cost <= costs[width]:
-        places = np.searchsorted(used, shifts) * shape[0] + rows
-        if np.bincount(places).max() == 1:  # Duplicates need places of their own.
-            return Diagonals(shape, tuple((used - shape[0]).tolist())), places
-    return _pack_slots(rows, columns, lengths, width)
+    diagonal_cost = _DIAGONAL_ENTRY_COST * len(used) * total
+    banded = 0 < len(used) <= _MAX_DIAGONALS and diagonal_cost <= costs[width]
+    if banded:
+        diagonals = np.searchsorted(used, shifts)
+        banded = np.bincount(diagonals * total + rows).max() == 1  # Duplicates need slots.
+
+    def pack(part: int) -> tuple[Any, np.ndarray]:
+        own = slice(None) if parts == 1 else part_of == part
+        if banded:
+            places = diagonals[own] * height + part_rows[own]
+            return Diagonals(shape, tuple((used - height).tolist())), places
+        by_part = lengths.reshape(parts, height)
+        segment_count = _segments(by_part, width).sum(axis=1).max()
+        return _pack_slots(part_rows[own], columns[own], by_part[part], width, segment_count)
+
+    return pack
+
+
+def int32_places(layout: Any, count: int, stored: Any, places: np.ndarray) -> np.ndarray:
+    """The places of `count` entries, of which only those at the indices `stored` have one."""
+    if (unstored := place_count(layout)) >= 2**31:
+        raise ValueError(f"matrix needs {unstored} stored entries, more than 32-bit indices reach.")
+    result = np.full(count, unstored, np.int32)
+    result[stored] = places
+    return result
 
 
 def _segments(lengths: np.ndarray, width: int) -> np.ndarray:
@@ -285,13 +313,16 @@ def _segments(lengths: np.ndarray, width: int) -> np.ndarray:
     return -(-np.maximum(lengths - width, 0) // _SEGMENT_LENGTH)
 
 
-def _pack_slots(rows: Any, columns: Any, lengths: np.ndarray, width: int) -> tuple[Slots, Any]:
+def _pack_slots(
+    rows: Any, columns: Any, lengths: np.ndarray, width: int, segment_count: int
+) -> tuple[Slots, Any]:
     count = len(lengths)
     order = np.argsort(rows, kind="stable")
     rank = np.empty_like(rows)  # The position of each entry within its row.
     rank[order] = np.arange(len(rows)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
     segments = _segments(lengths, width)
+    segments[-1:] += segment_count - segments.sum()  # The last row gets any that are spare.
     segment_rows: Any = np.repeat(np.arange(count, dtype=np.int32), segments)
     segment, slot = np.divmod(rank - width, _SEGMENT_LENGTH)
     segment += (np.cumsum(segments) - segments)[rows]

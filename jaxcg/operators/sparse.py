@@ -12,14 +12,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
+from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
 from jaxcg.core.dtypes import cast, common_dtype, working_dtype
 from jaxcg.core.records import record, static
-from jaxcg.core.sharding import compiler_sharded
+from jaxcg.core.sharding import compiler_sharded, on_mesh_of
 from jaxcg.frontend import checks
-from jaxcg.operators import layouts
+from jaxcg.operators import layouts, sharded
 from jaxcg.operators.layouts import Blocks, Diagonals, Layout, Paired, Scattered, Slots
+from jaxcg.operators.sharded import Sharded
 
 
 @record
@@ -27,7 +29,7 @@ class SparseMatrix:
     """A packed sparse matrix and a pytree. Make one with `jaxcg.sparse`."""
 
     _blocks: Blocks
-    _layout: Layout
+    _layout: Layout | Sharded
     _places: Array  # Where in the blocks each of the user's values is, in the user's order.
     shape: tuple[int, int] = static()
 
@@ -49,6 +51,8 @@ class SparseMatrix:
     @property
     def values(self) -> Array:
         """The stored values, in the order in which they were given."""
+        if isinstance(self._layout, Sharded):
+            return self._layout.read_values(self._blocks, self._places)
         return layouts.read_places(self._blocks, self._entry_places)
 
     @property
@@ -59,6 +63,9 @@ class SparseMatrix:
         matrix is banded or was made by `sparse(matrix, transpose=True)`.
         """
         layout, places, shape = self._layout, self._places, self.shape[::-1]
+        if isinstance(layout, Sharded):
+            layout = dataclasses.replace(layout, is_transposed=not layout.is_transposed)
+            return SparseMatrix(self._blocks, layout, places, shape)
         if isinstance(layout, Diagonals):
             return SparseMatrix(*layout.transposed(self._blocks, places), shape)
         if isinstance(layout, Scattered):
@@ -76,13 +83,17 @@ class SparseMatrix:
 
     def with_values(self, values: ArrayLike) -> "SparseMatrix":
         """The same pattern with other values, which may be traced, in the order of `values`."""
-        values, places = checks.as_inexact(values, "values"), self._entry_places
-        if values.shape != places.shape:
+        values = checks.as_inexact(values, "values")
+        layout, places = self._layout, self._entry_places
+        count = layout.value_count if isinstance(layout, Sharded) else len(places)
+        if values.shape != (count,):
             raise ValueError(
-                f"values must have shape {places.shape}, one for each stored entry; "
+                f"values must have shape {(count,)}, one for each stored entry; "
                 f"got {values.shape}. Use vmap for a batch."
             )
-        return dataclasses.replace(self, _blocks=layouts.fill_blocks(self._layout, places, values))
+        if isinstance(layout, Sharded):
+            return dataclasses.replace(self, _blocks=layout.fill_blocks(places, values))
+        return dataclasses.replace(self, _blocks=layouts.fill_blocks(layout, places, values))
 
     def __matmul__(self, v: ArrayLike) -> Array:
         v = checks.as_inexact(v, "the vector")
@@ -93,6 +104,10 @@ class SparseMatrix:
             )
         return _multiply(self, v)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A sharded layout refuses to be pickled. It goes first, before any array is gathered.
+        return {"_layout": self._layout} | vars(self) if is_sharded(self) else vars(self)
+
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={self.shape}, layout={type(self._layout).__name__})"
 
@@ -101,7 +116,9 @@ class SparseMatrix:
 _transposes: weakref.WeakKeyDictionary[Slots, Any] = weakref.WeakKeyDictionary()
 
 
-def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
+def sparse(
+    matrix: Any, *, transpose: bool = False, sharding: NamedSharding | None = None
+) -> SparseMatrix:
     """Packs a SciPy sparse matrix, a BCOO or a BCSR in the layout that suits its pattern.
 
     The indices must be concrete; the values may be traced. Duplicates add up. The result
@@ -109,15 +126,26 @@ def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
     order of `matrix.data`, through `with_values`. With `transpose` it also holds the pattern
     of its transpose, so that `A.T` and `cgls` stay fast where it is an argument of `jit`.
 
+    `sharding` is the `NamedSharding` of the vectors. Each device then stores its own rows, and
+    in a product receives only the entries of the vector that they need. Every process must pass
+    the same matrix, and the number of devices must divide its shape.
+
     >>> import jax.numpy as jnp, scipy.sparse, jaxcg
     >>> A = jaxcg.sparse(scipy.sparse.csr_array([[4.0, 1.0], [0.0, 3.0]]))
     >>> (A.with_values(2 * A.values) @ jnp.ones(2)).tolist()
     [10.0, 6.0]
     """
     checks.check_choice(transpose, "transpose", (False, True))
+    if transpose and (sharding is not None or is_sharded(matrix)):
+        raise ValueError(
+            "A sharded matrix cannot be packed with transpose=True. Its `.T` works without that; "
+            "for the fastest transposed product, pack `matrix.T` as well."
+        )
     if transpose:
         return sparse(matrix).T.T
-    if isinstance(matrix, SparseMatrix):
+    if sharding is not None and has_entries(matrix):
+        sharding = sharded.as_row_sharding(sharding, tuple(map(int, matrix.shape)))
+    if isinstance(matrix, SparseMatrix) and sharding in (None, _sharding_of(matrix)):
         return matrix
     rows, columns, values = entries(matrix)
     if checks.is_traced((rows, columns)):
@@ -126,20 +154,19 @@ def sparse(matrix: Any, *, transpose: bool = False) -> SparseMatrix:
             "pass the result in; `with_values` takes traced values."
         )
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
-    return _from_values(*_pack_pattern(rows, columns, shape), shape, values)
+    if sharding is None:
+        return _from_values(*_pack_pattern(rows, columns, shape), shape, values)
+    host_values = np.asarray(values) if is_on_host(values) else None
+    packed = SparseMatrix(*sharded.pack(rows, columns, host_values, shape, sharding), shape)
+    return packed.with_values(values) if host_values is None else packed
 
 
 def _pack_pattern(rows: Any, columns: Any, shape: tuple[int, int]) -> tuple[Layout, Array]:
     """The layout for these coordinates, and the place of each entry."""
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
     inside = (rows < shape[0]) & (columns < shape[1])  # JAX pads with indices past the end.
-    layout, inside_places = layouts.choose_layout(rows[inside], columns[inside], shape)
-    count = layouts.place_count(layout)
-    if max(count, *shape) >= 2**31:
-        raise ValueError(f"matrix needs {count} stored entries, more than 32-bit indices reach.")
-    places = np.full(len(rows), count, np.int32)
-    places[inside] = inside_places
-    return _to_device((layout, places))
+    layout, places = layouts.packer(rows[inside], columns[inside], shape)(0)
+    return _to_device((layout, layouts.int32_places(layout, len(rows), inside, places)))
 
 
 def _from_values(layout: Layout, places: Array, shape: Any, values: Any) -> SparseMatrix:
@@ -165,6 +192,7 @@ def is_on_host(arrays: Any) -> bool:
 
 def _coordinates(matrix: SparseMatrix, xp: Any) -> tuple[Array, Array]:
     """The row and the column of each value. Padding has indices past the end."""
+    assert not isinstance(matrix._layout, Sharded)
     places, past_end = matrix._entry_places, max(matrix.shape)
     rows, columns = matrix._layout.coordinates(xp)
     read = functools.partial(layouts.read_places, places=places, missing=past_end, xp=xp)
@@ -183,6 +211,21 @@ def is_sparse(matrix: Any) -> bool:
     return isinstance(matrix, SparseMatrix) or (scipy.sparse.issparse(matrix) and matrix.ndim == 2)
 
 
+def is_sharded(matrix: Any) -> bool:
+    return isinstance(matrix, SparseMatrix) and isinstance(matrix._layout, Sharded)
+
+
+def split_for(matrix: Any, v: Any) -> Any:
+    """A solver's vector v, split as `matrix` needs it if that is sharded over explicit axes."""
+    if not (is_sharded(matrix) and matrix._layout.is_explicit):
+        return v
+    return on_mesh_of(matrix, v, matrix._layout.vector_spec(v))
+
+
+def _sharding_of(matrix: SparseMatrix) -> NamedSharding | None:
+    return matrix._layout.sharding if isinstance(matrix._layout, Sharded) else None
+
+
 def is_packable(matrix: Any) -> bool:
     """Whether this is a sparse matrix that is packed already, or has concrete indices."""
     if isinstance(matrix, BCOO | BCSR):
@@ -197,6 +240,12 @@ def entries(matrix: Any) -> tuple[Any, Any, Any]:
         raise TypeError(
             "matrix must be a two-dimensional SciPy sparse matrix, BCOO or BCSR; "
             f"got {type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
+        )
+    if is_sharded(matrix):
+        raise TypeError(
+            "This needs all the entries of a sparse matrix in one place, but the matrix is "
+            "sharded. Pass the matrix that it was made from. Of the preconditioners, jacobi and "
+            "nystrom accept a sharded matrix."
         )
     if isinstance(matrix, SparseMatrix):
         return *_coordinates(matrix, jnp), matrix.values
@@ -235,12 +284,14 @@ def _entries_of_blocks(matrix: BCOO, xp: Any) -> tuple[Any, Any, Any]:
 
 @jax.jit
 def _multiply(matrix: SparseMatrix, v: Array) -> Array:
+    layout, rows, dtype = matrix._layout, matrix.shape[0], common_dtype(matrix.dtype, v.dtype)
+    widen = functools.partial(jax.tree.map, lambda x: cast(x, working_dtype(dtype)))
+    if isinstance(layout, Sharded):
+        return cast(layout.multiply(widen(matrix._blocks), matrix._places, widen(v)), dtype)
     if v.ndim == 2:
         return jax.vmap(_multiply, (None, 1), 1)(matrix, v)
-    dtype = common_dtype(matrix.dtype, v.dtype)
-    layout, rows = matrix._layout, matrix.shape[0]
     blocks = layouts.without_padding_derivative(layout, matrix._entry_places, matrix._blocks)
-    blocks, v = jax.tree.map(lambda x: cast(x, working_dtype(dtype)), (blocks, v))
+    blocks, v = widen((blocks, v))
     multiply = with_free_sharding(functools.partial(type(layout).multiply, rows=rows), v, rows)
     return cast(multiply(layout, blocks, v), dtype)
 

@@ -20,7 +20,7 @@ from jaxcg.frontend import checks
 from jaxcg.linear.logdet.square_root import HasSquareRoot, SquareRoot
 from jaxcg.operators.probes import random_like
 from jaxcg.operators.products import is_dense, is_matrix, stage_operands
-from jaxcg.operators.sparse import entries
+from jaxcg.operators.sparse import entries, is_sharded
 from jaxcg.precond import _common
 from jaxcg.precond._common import Preconditioner, as_constant
 
@@ -79,6 +79,9 @@ def jacobi(
     [0.25, 0.5]
     """
     checks.check_choice(definite, "definite", (False, True))
+    if is_sharded(A):  # JAX cannot evaluate a `shard_map` at trace time.
+        _common.square_size(A, "jacobi")
+        return _from_diagonal(as_constant(A._layout.diagonal(A._blocks)), definite)
     if is_matrix(A) or not (callable(A) or hasattr(A, "__matmul__")):
         with _common.eager_if_concrete(A):
             return _from_diagonal(_read_diagonal(A), definite)
