@@ -42,3 +42,5 @@ def test_two_processes_agree_with_one():
     x = scipy.sparse.linalg.spsolve(A, np.random.default_rng(0).random(48 * 48))
     expected = [x.mean(), -scipy.sparse.linalg.spsolve(A, x).mean()]
     assert_close([two["mean temperature"], two["its derivative"]], expected, 1e-8)
+    assert_close(two["both, from the sparse matrix"], expected, 1e-8)
+    assert two["copies of the packed matrix"] == 1

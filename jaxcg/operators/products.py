@@ -22,6 +22,7 @@ from jaxcg.operators.sparse import (
     is_packable,
     is_sparse,
     sparse,
+    split_for,
     with_free_sharding,
 )
 
@@ -168,6 +169,8 @@ def stage_operands(
         return stage(typed, like)
 
     wide = jax.tree.map(promote, widen(b), b if x0 is None else x0)
+    for operator in operators.values():
+        wide = split_for(operator, wide)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         wide = on_common_mesh(wide)
     while True:  # Each operator must take what any of them returns.

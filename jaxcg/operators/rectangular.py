@@ -19,7 +19,7 @@ from jaxcg.core.sharding import on_mesh_of, varying_axes
 from jaxcg.frontend import checks
 from jaxcg.operators.adjoint import adjoint_of
 from jaxcg.operators.products import Product, conform, is_dense, matrix_product, scattered_product
-from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, with_free_sharding
+from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, split_for, with_free_sharding
 
 
 @record
@@ -87,10 +87,11 @@ def stage_matrix(matrix: Any, x: Array, b: Array) -> Rectangular:
 
 
 def zero_solution(matrix: Any, b: Array, dtype: DTypeLike) -> Array:
-    """A zero x for the system, sharded as the columns of a dense matrix are."""
+    """A zero x for the system, sharded as the columns of the matrix are."""
     columns = jax.typeof(matrix).sharding.spec[1] if is_dense(matrix) else None
     spec = PartitionSpec(columns, *jax.typeof(b).sharding.spec[1:])
-    return on_mesh_of((matrix, b), jnp.zeros((matrix.shape[1], *b.shape[1:]), dtype), spec)
+    zeros = jnp.zeros((matrix.shape[1], *b.shape[1:]), dtype)
+    return split_for(matrix, on_mesh_of((matrix, b), zeros, spec))
 
 
 def _dense_product(matrix: Array, axis: int, like: Array, v: Array) -> Array:

@@ -166,10 +166,10 @@ def test_jacobi_exchanges_only_a_flag():
         jaxcg.precond.jacobi(jaxcg.sparse(-BAND, sharding=by_rows()))
 
 
-def test_an_eager_solve():
+def test_an_eager_solve_splits_b():
     A, b = jaxcg.sparse(SYMMETRIC, sharding=by_rows("explicit")), normal(N)
     M = jaxcg.precond.jacobi(A)
-    x, info = jaxcg.cg(A, jax.device_put(b, by_rows("explicit")), M=M, rtol=1e-12)
+    x, info = jaxcg.cg(A, b, M=M, rtol=1e-12)
     assert info.converged
     assert_close(SYMMETRIC @ np.asarray(x), b)
     assert_split(x)
@@ -193,10 +193,11 @@ def test_the_gradient_of_an_unsymmetric_solve():
 
 
 @pytest.mark.slow
-def test_least_squares():
+@pytest.mark.parametrize("mode", ["auto", "explicit"])
+def test_least_squares(mode):
     matrix, b = scattered((40, 8), 90), normal(40)
-    A = jaxcg.sparse(matrix, sharding=by_rows())
-    placed = jax.device_put(b, by_rows())
+    A = jaxcg.sparse(matrix, sharding=by_rows(mode))
+    placed = jax.device_put(b, by_rows(mode))
     x, _ = run(lambda A, b: jaxcg.cgls(A, b, rtol=1e-12)[0], A, placed, allowed=["all-reduce"])
     assert_close(x, np.linalg.lstsq(matrix.toarray(), b)[0])
 
