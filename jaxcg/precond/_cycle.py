@@ -4,14 +4,13 @@ The smoother is the Chebyshev polynomial of the fourth kind (Lottes, "Optimal po
 for multigrid V-cycles", 2023). It damps all of (0, 1], so it needs no lower bound on the spectrum.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcg._jax.loops import while_loop
 from jaxcg._xla import lapack
 from jaxcg.core.dtypes import cast, epsilon
 
@@ -30,16 +29,17 @@ class CycleLevel(Protocol):
     def sweeps(self) -> Any:
         """The degree of the smoother: a Python integer, which is unrolled, or an array."""
 
-    def multiply(self, x: Array) -> Array:
-        """The product of the level's matrix with x."""
+    def residual(self, x: Array, v: Array) -> Array:
+        """v minus the product of the level's matrix with x."""
 
-    def correct(self, x: Array, v: Array, coarse_solve: Callable[[Array], Array]) -> Array:
-        """x plus the coarse levels' solution for the residual `v - multiply(x)`."""
+    def correction(self, residual: Array, coarse_solve: Callable[[Array], Array]) -> Array:
+        """Restricts the residual, solves on the coarser levels, and prolongs the solution."""
 
 
 def chebyshev(sweep: Any) -> tuple[Any, Any]:
     """The weights of the three-term recurrence, which is stable at any degree."""
-    return (2 * sweep - 1) / (2 * sweep + 3), (8 * sweep + 4) / (2 * sweep + 3)
+    old = (2 * sweep - 1) / (2 * sweep + 3)
+    return (old + abs(old)) / 2, (8 * sweep + 4) / (2 * sweep + 3)  # Sweep 0 has no old step.
 
 
 def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights, v: Array) -> Array:
@@ -52,25 +52,28 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
         solution = jnp.dot(cast(coarse_inverse, v.dtype), v.ravel(), precision="highest")
         return solution.reshape(v.shape)
     level = levels[0]
-    relaxation = cast(level.relaxation, v.dtype)
+    relaxation, unrolled = cast(level.relaxation, v.dtype), isinstance(level.sweeps, int)
 
-    def sweep(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        number, x, step = state
-        old, new = weights(number if isinstance(number, int) else cast(number, v.dtype))
-        step = old * step + new * relaxation * (v - level.multiply(x))
-        return number + 1, x + step, step
+    def smooth(first: int, x: Array, step: Array) -> tuple[Array, Array, Array]:
+        """Each sweep takes a step, finds the residual, and from that the next step."""
 
-    def smooth(first: int, x: Array, step: Array) -> Array:
-        if not isinstance(level.sweeps, int):
-            return while_loop(lambda s: s[0] < level.sweeps, sweep, (np.int32(first), x, step))[1]
-        for number in range(first, level.sweeps):
-            _, x, step = sweep((number, x, step))
-        return x
+        def sweep(count: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, step, _ = state
+            x = x + step
+            residual = level.residual(x, v)
+            old, new = weights(first + (count if unrolled else cast(count, v.dtype)))
+            return x, old * step + new * relaxation * residual, residual
 
-    x = weights(0)[1] * relaxation * v  # The first sweep, from zero, needs no product.
-    x = smooth(1, x, x)
-    x = level.correct(x, v, lambda r: v_cycle(levels[1:], coarse_inverse, weights, r))
-    return smooth(0, x, jnp.zeros_like(x))
+        state = x, step, v
+        if unrolled:
+            return functools.reduce(lambda s, count: sweep(count, s), range(level.sweeps), state)
+        return lax.fori_loop(jnp.zeros_like(level.sweeps), level.sweeps, sweep, state)
+
+    # From a zero start the residual is v, so the first step needs no product.
+    x, _, residual = smooth(1, jnp.zeros_like(v), weights(0)[1] * relaxation * v)
+    coarse_solve = functools.partial(v_cycle, levels[1:], coarse_inverse, weights)
+    x, step, _ = smooth(0, x, level.correction(residual, coarse_solve))
+    return x + step
 
 
 def dense_inverse(matrix: Array, relaxation: Array) -> Array:

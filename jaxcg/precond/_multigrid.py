@@ -24,7 +24,7 @@ from jaxcg.operators.layouts import unrolled_sum
 from jaxcg.operators.products import is_matrix, stage_operands
 from jaxcg.precond._common import Preconditioner
 from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
-from jaxcg.precond._stencil import Stencil, over_offsets, read_stencil, without_centre
+from jaxcg.precond._stencil import Stencil, is_centre, over_offsets, read_stencil, without_centre, wrapped
 
 _LEAST_SWEEPS = 2
 _MOST_SWEEPS = 150
@@ -50,19 +50,17 @@ class Interpolation:
     axis: int = static()
 
     def odd_points(self, coarse: Array) -> Array:
-        axis, count = self.axis, self.left.shape[self.axis]
-        left, right = (
-            lax.slice_in_dim(x, 0, count, axis=axis) for x in (coarse, jnp.roll(coarse, -1, axis))
-        )
+        left, right = _either_side(coarse, self.left, self.axis)
         return cast(self.left, coarse.dtype) * left + cast(self.right, coarse.dtype) * right
 
     def prolong(self, coarse: Array) -> Array:
-        return _interleave(coarse, self.odd_points(coarse), self.axis)
+        axis, odd = self.axis, self.odd_points(coarse)
+        pairs = lax.collapse(jnp.stack([coarse, _after(odd, coarse, axis)], axis + 1), axis, axis + 2)
+        return lax.slice_in_dim(pairs, 0, coarse.shape[axis] + odd.shape[axis], axis=axis)
 
-    def restrict(self, fine: Array) -> Array:
-        """The transpose of `prolong`."""
-        even, odd = _split(fine, self.axis)
-        left, right = (cast(x, fine.dtype) * odd for x in (self.left, self.right))
+    def restrict(self, even: Array, odd: Array) -> Array:
+        """The transpose of `prolong`, for a vector that is split into even and odd points."""
+        left, right = (cast(x, odd.dtype) * odd for x in (self.left, self.right))
         return even + _after(left, even, self.axis) + _before(right, even, self.axis)
 
 
@@ -71,22 +69,37 @@ def _split(x: Array, axis: int) -> tuple[Array, Array]:
     return lax.slice_in_dim(x, 0, None, 2, axis), lax.slice_in_dim(x, 1, None, 2, axis)
 
 
-def _interleave(even: Array, odd: Array, axis: int) -> Array:
-    """The inverse of `_split`."""
-    pairs = lax.collapse(jnp.stack([even, _after(odd, even, axis)], axis + 1), axis, axis + 2)
-    return lax.slice_in_dim(pairs, 0, even.shape[axis] + odd.shape[axis], axis=axis)
+def _pad(x: Array, axis: int, low: int, high: int, value: float = 0) -> Array:
+    margins = [(low, high, 0) if k == axis else (0, 0, 0) for k in range(x.ndim)]
+    return lax.pad(x, np.array(value, x.dtype), margins)
 
 
 def _after(odd: Array, even: Array, axis: int, missing: float = 0) -> Array:
     """For each even point the value at the next odd one. An odd length leaves the last without."""
-    margins = [(0, 0)] * odd.ndim
-    margins[axis] = 0, even.shape[axis] - odd.shape[axis]
-    return jnp.pad(odd, margins, constant_values=missing)
+    return _pad(odd, axis, 0, even.shape[axis] - odd.shape[axis], missing)
 
 
 def _before(odd: Array, even: Array, axis: int, missing: float = 0) -> Array:
     """For each even point the value at the previous odd one, with the axis wrapped around."""
-    return jnp.roll(_after(odd, even, axis, missing), 1, axis)
+    rest = even.shape[axis] - 1
+    shifted = _pad(lax.slice_in_dim(odd, 0, rest, axis=axis), axis, 1, 0, missing)
+    if rest == odd.shape[axis]:
+        return shifted
+    return jnp.where(_is_at(0, even, axis), lax.index_in_dim(odd, rest, axis), shifted)
+
+
+def _either_side(even: Array, odd: Array, axis: int) -> tuple[Array, Array]:
+    """For each odd point the values at the previous and at the next even one."""
+    left, right = lax.slice_in_dim(even, 0, odd.shape[axis], axis=axis), lax.slice_in_dim(even, 1, None, axis=axis)
+    if right.shape == left.shape:
+        return left, right
+    last = _is_at(right.shape[axis], even, axis)
+    return left, jnp.where(last, lax.index_in_dim(even, 0, axis), _pad(right, axis, 0, 1))
+
+
+def _is_at(index: int, like: Array, axis: int) -> Array:
+    shape = [n if k == axis else 1 for k, n in enumerate(like.shape)]
+    return lax.broadcasted_iota(np.int32, shape, axis) == index
 
 
 @record
@@ -94,20 +107,23 @@ class GridLevel:
     stencil: Stencil
     relaxation: Array
     sweeps: Array
-    coupled: Array  # The other points are left to the smoother, so masked cells stay zero.
     interpolations: tuple[Interpolation, ...]
+    coupled: Array | None  # On the finest level, false for masked cells, which get no correction.
 
-    def multiply(self, x: Array) -> Array:
-        return self.stencil @ x
+    def residual(self, x: Array, v: Array) -> Array:
+        return self.stencil.residual(x, v)
 
-    def correct(self, x: Array, v: Array, coarse_solve: Callable[[Array], Array]) -> Array:
-        r = jnp.where(self.coupled, v - self.stencil @ x, 0)
+    def correction(self, residual: Array, coarse_solve: Callable[[Array], Array]) -> Array:
+        def masked(x: Array) -> Array:
+            return x if self.coupled is None else jnp.where(self.coupled, x, 0)
+
+        residual = masked(residual)
         for interpolation in self.interpolations:
-            r = interpolation.restrict(r)
-        error = coarse_solve(r)
+            residual = interpolation.restrict(*_split(residual, interpolation.axis))
+        error = coarse_solve(residual)
         for interpolation in reversed(self.interpolations):
             error = interpolation.prolong(error)
-        return x + jnp.where(self.coupled, error, 0)
+        return masked(error)
 
 
 @record
@@ -227,18 +243,18 @@ def _coarsest_size(size: int) -> float:
 def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
     ones = vary(jnp.ones(like.shape, like.dtype), axes_of(like))
     ones = ones if layout is None else lax.with_sharding_constraint(ones, layout)
-    stencil, scale, met = read_stencil(A, ones)
+    stencil, scale, coupled, met = read_stencil(A, ones)
     levels: list[GridLevel] = []
     while stencil.row_sums.size > _coarsest_size(like.size):
-        coupled, interpolations = stencil.coupling_size > 0, []
-        couplings, row_sums = stencil.couplings, jnp.where(coupled, stencil.row_sums, 0)
+        couplings, row_sums, interpolations = stencil.couplings, stencil.row_sums, []
+        mask = None if levels else coupled
+        row_sums = row_sums if mask is None else jnp.where(mask, row_sums, 0)
         for axis in np.flatnonzero(np.greater(row_sums.shape, 1)).tolist():
-            interpolation, couplings, row_sums = _coarsen(couplings, row_sums, axis)
-            interpolations.append(interpolation)
+            # Without the barrier XLA would compute parts of the result again for each use.
+            P, couplings, row_sums = lax.optimization_barrier(_coarsen(couplings, row_sums, axis))
+            interpolations.append(P)
         sweeps = _sweeps(stencil, len(levels))
-        levels.append(
-            GridLevel(stencil, _relaxation(stencil), sweeps, coupled, tuple(interpolations))
-        )
+        levels.append(GridLevel(stencil, _relaxation(stencil), sweeps, tuple(interpolations), mask))
         stencil = Stencil(couplings, row_sums, stencil.periodic)
     inverse = dense_inverse(stencil.dense(), _relaxation(stencil).ravel())
     scale = jnp.where(jnp.stack(list(met.values())).all(), scale, 0)
@@ -247,7 +263,7 @@ def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str,
 
 def _relaxation(stencil: Stencil) -> Array:
     """Gershgorin's bound, so that the cycle is positive definite for certain."""
-    sizes = abs(stencil.diagonal) + stencil.coupling_size
+    sizes = stencil.row_sizes
     return 1 / jnp.where(sizes > 0, sizes, 1)
 
 
@@ -258,9 +274,10 @@ def _sweeps(stencil: Stencil, depth: int) -> Array:
     cells or features one cell wide, errors with eigenvalues near 1 / q escape the coarse grid. A
     polynomial damps those from a degree of about sqrt(q). Sweeps on deeper levels are cheaper.
     """
-    couplings, row_sums = cast(stencil.couplings, stencil.row_sums.dtype), stencil.row_sums
+    couplings, row_sums = stencil.couplings, cast(stencil.row_sums, stencil.couplings.dtype)
+    offsets = list(np.ndindex(couplings.shape[: row_sums.ndim]))
     strengths = [
-        abs(over_offsets(_split(couplings, axis)[0])) + abs(row_sums)
+        abs(unrolled_sum(couplings[index] for index in offsets if index[axis] != 1)) + abs(row_sums)
         for axis in range(row_sums.ndim)
         if row_sums.shape[axis] > 1
     ]
@@ -270,62 +287,62 @@ def _sweeps(stencil: Stencil, depth: int) -> Array:
     return cast(jnp.minimum(_LEAST_SWEEPS + extra, _MOST_SWEEPS), np.int32)
 
 
-def _interpolation(couplings: Array, row_sums: Array, axis: int) -> tuple[Interpolation, Array]:
-    """The interpolation along `axis`, and by how much its two weights fall short of one."""
-    odd = _split(couplings, row_sums.ndim + axis)[1]
-    # Where couplings of both signs cancel, their sizes are the better guide.
-    left, right = (
-        jnp.maximum(-over_offsets(side), over_offsets(abs(side)) / 2)
-        for side in jnp.split(odd, 3, axis)[::2]
-    )
-    both = left + right
-    left = jnp.where(both > 0, left / both, 1)  # A point coupled to neither side copies one.
-    right = jnp.where(both > 0, right / both, 0)
-
-    # A row sum draws a point towards zero, but only by what its neighbours do not share: along a
-    # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
-    even_sums, odd_sums = _split(jnp.maximum(row_sums, 0), axis)
-    excess = jnp.maximum(odd_sums - Interpolation(left, right, axis).odd_points(even_sums), 0)
-    shortfall = jnp.where(both > 0, excess / (both + excess), 0)
-    return Interpolation(left * (1 - shortfall), right * (1 - shortfall), axis), shortfall
-
-
 def _coarsen(couplings: Array, row_sums: Array, axis: int) -> tuple[Interpolation, Array, Array]:
     """The interpolation P along `axis`, and the couplings and row sums of P^T A P."""
-    ndim, couplings = row_sums.ndim, cast(couplings, row_sums.dtype)
-    P, shortfall = _interpolation(couplings, row_sums, axis)
-    along, stencil = ndim + axis, Stencil(couplings, row_sums)
+    ndim, dtype = row_sums.ndim, row_sums.dtype
+    along, across = ndim + axis, [k for k in range(ndim) if k != axis and couplings.shape[k] > 1]
+    (even, odd), (even_sums, odd_sums) = _split(couplings, along), _split(row_sums, axis)
+    totals = odd.sum([k for k in range(ndim) if k != axis], dtype)
+    weights = _weights(totals, abs(odd).sum([k for k in range(ndim) if k != axis]), row_sums, axis)
+    P = Interpolation(weights[0], weights[1], axis)
 
-    def at_offsets(x: Array) -> Array:
-        """The values of x at each point's neighbours within its plane across `axis`."""
-        for k in range(ndim):
-            if k != axis and couplings.shape[k] > 1:
-                x = jnp.concatenate([jnp.roll(x, shift, ndim + k) for shift in (1, 0, -1)], k)
-        return x
-
-    left, right = (lax.expand_dims(x, range(ndim)) for x in (P.left, P.right))
-    lefts, rights = at_offsets(left), at_offsets(right)
-    (back, odd_back), (own, odd_own), (ahead, odd_ahead) = (
-        _split(x, along) for x in jnp.split(couplings, 3, axis)
+    # The weights at each point's neighbours within its plane, laid out like the couplings.
+    padded = wrapped(weights, [1 + k for k in across])
+    widths = [3 if k in across else 1 for k in range(ndim)]
+    shifted = [lax.slice(padded, (0, *i), np.add((0, *i), weights.shape)) for i in np.ndindex(*widths)]
+    lefts, rights, shortfalls = lax.optimization_barrier(
+        jnp.stack(shifted, 1).reshape(3, *widths, *odd_sums.shape)
     )
-    diagonal = lax.expand_dims(_split(stencil.diagonal, axis)[1], range(ndim))
-    odd_own = odd_own + jnp.where(without_centre(jnp.ones_like(odd_own, bool)), 0, diagonal)
+    left, right, diagonal = (
+        lax.expand_dims(x, range(ndim)) for x in (P.left, P.right, odd_sums - unrolled_sum(totals))
+    )
+    back, own, ahead = (cast(x, dtype) for x in jnp.split(even, 3, axis))
+    odd_back, odd_own, odd_ahead = (cast(x, dtype) for x in jnp.split(odd, 3, axis))
+    odd_own = jnp.where(is_centre(odd_own), diagonal, odd_own)
 
     # The odd rows of A P have a part for the coarse plane on either side. On a periodic axis of
     # odd length the last and the first plane are both coarse, which the `missing` weights express.
     to_left, to_right = odd_back + odd_own * lefts, odd_ahead + odd_own * rights
     before, after = (functools.partial(f, even=own, axis=along) for f in (_before, _after))
+    own += back * before(rights) + ahead * after(lefts)
     planes = [
         back * before(lefts, missing=1) + before(right * to_left),
-        own
-        + back * before(rights)
-        + ahead * after(lefts)
-        + before(right * to_right)
-        + after(left * to_left),
+        without_centre(own + before(right * to_right) + after(left * to_left)),
         ahead * after(rights, missing=1) + after(left * to_right),
     ]
-    coarse = unrolled_sum(planes) if own.shape[along] == 1 else jnp.concatenate(planes, axis)
+    if own.shape[along] == 1:
+        planes = [without_centre(unrolled_sum(planes))]
 
     # The coarse row sums are P^T A P 1, and P 1 is one minus the shortfall.
-    missed = _interleave(jnp.zeros_like(_split(row_sums, axis)[0]), shortfall, axis)
-    return P, without_centre(coarse), P.restrict(row_sums - stencil @ missed)
+    even_sums -= over_offsets(back * before(shortfalls) + ahead * after(shortfalls))
+    odd_sums -= over_offsets(odd_own * shortfalls)
+    return P, jnp.concatenate(planes, axis), P.restrict(even_sums, odd_sums)
+
+
+def _weights(totals: Array, sizes: Array, row_sums: Array, axis: int) -> Array:
+    """The odd points' left and right weights, and by how much those fall short of one.
+
+    `totals` and `sizes` are the sums of their couplings to each plane, with and without signs.
+    """
+    # Where couplings of both signs cancel, their sizes are the better guide.
+    left, _, right = jnp.maximum(-totals, cast(sizes, totals.dtype) / 2)
+    both = left + right
+
+    # A row sum draws a point towards zero, but only by what its neighbours do not share: along a
+    # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
+    even_sums, odd_sums = _split(jnp.maximum(row_sums, 0), axis)
+    shared = Interpolation(left / both, right / both, axis).odd_points(even_sums)
+    excess = jnp.where(both > 0, jnp.maximum(odd_sums - shared, 0), 0)
+
+    left = jnp.where(both > 0, left, 1)  # A point coupled to neither side copies one.
+    return jnp.stack([left, right, excess]) / (left + right + excess)[None]

@@ -36,33 +36,35 @@ class Stencil:
     periodic: Any = None  # Whether a coupling wraps around.
     corners: Any = None  # Whether a coupling is across more than one axis.
 
-    def __matmul__(self, v: Array) -> Array:
-        pads = (functools.partial(jnp.pad, pad_width=1, mode=m) for m in ("wrap", "constant"))
-        padded = _branch(self.periodic, *pads, v)
-        widths = self.couplings.shape[: v.ndim]
+    def residual(self, x: Array, v: Array) -> Array:
+        """v minus the product with x."""
+        axes = range(x.ndim)
+        padded = _branch(self.periodic, lambda x: wrapped(x, axes), lambda x: jnp.pad(x, 1), x)
+        widths = self.couplings.shape[: x.ndim]
 
-        def product(most_axes: int, padded: Array) -> Array:
-            def shifted(offset: Sequence[int]) -> Array:
-                return lax.slice(padded, np.add(offset, 1), np.add(offset, 1) + v.shape)
+        def subtract(most_axes: int, padded: Array) -> Array:
+            def shifted(offset: Any) -> Array:
+                return lax.slice(padded, offset + 1, offset + 1 + x.shape)
 
-            own = shifted([0] * v.ndim)
-            terms = [cast(self.row_sums, v.dtype) * own]
+            own = shifted(np.zeros(x.ndim, int))
+            terms = [cast(self.row_sums, x.dtype) * own]
             for index in np.ndindex(widths):
                 offset = np.subtract(index, np.floor_divide(widths, 2))
                 if 0 < np.count_nonzero(offset) <= most_axes:
-                    terms.append(cast(self.couplings[index], v.dtype) * (shifted(offset) - own))
-            return unrolled_sum(terms)
+                    terms.append(cast(self.couplings[index], x.dtype) * (shifted(offset) - own))
+            return v - unrolled_sum(terms)
 
-        return _branch(self.corners, *(functools.partial(product, k) for k in (3, 1)), padded)
+        return _branch(self.corners, *(functools.partial(subtract, k) for k in (3, 1)), padded)
 
     @property
     def diagonal(self) -> Array:
-        return self.row_sums - over_offsets(cast(self.couplings, self.row_sums.dtype))
+        return self.row_sums - over_offsets(self.couplings, self.row_sums.dtype)
 
     @property
-    def coupling_size(self) -> Array:
-        """The sum of the absolute values off the diagonal, in each row."""
-        return over_offsets(abs(cast(self.couplings, self.row_sums.dtype)))
+    def row_sizes(self) -> Array:
+        """The diagonal plus the absolute values of the rest of each row."""
+        negative = over_offsets(jnp.minimum(self.couplings, 0))
+        return self.row_sums - 2 * cast(negative, self.row_sums.dtype)
 
     def dense(self) -> Array:
         shape = self.row_sums.shape
@@ -81,21 +83,32 @@ def _branch(flag: Any, general: Function, special: Function, v: Array) -> Array:
     return lax.cond(any_lane(flag), general, special, v)
 
 
-def over_offsets(x: Array) -> Array:
+def wrapped(x: Array, axes: Sequence[int]) -> Array:
+    """x with one more point at either end of these axes, copied from the other end."""
+    for axis in reversed(axes):  # In this order XLA needs the fewest kernels.
+        x = jnp.concatenate([lax.index_in_dim(x, -1, axis), x, lax.index_in_dim(x, 0, axis)], axis)
+    return x
+
+
+def over_offsets(x: Array, dtype: Any = None) -> Array:
     """The sum over the offsets of an array that is laid out like `couplings`."""
-    return unrolled_sum(x[index] for index in np.ndindex(x.shape[: x.ndim // 2]))
+    return x.sum(range(x.ndim // 2), dtype)
 
 
-def without_centre(couplings: Array) -> Array:
-    """`couplings` with zeros as the points' own entries."""
+def is_centre(couplings: Array) -> np.ndarray:
+    """True for the points' own entries, in a shape that broadcasts with `couplings`."""
     widths = couplings.shape[: couplings.ndim // 2]
     centre = np.zeros(widths + (1,) * len(widths), bool)
     centre[tuple(width // 2 for width in widths)] = True
-    return jnp.where(centre, np.zeros((), couplings.dtype), couplings)
+    return centre
 
 
-def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, dict[str, Array]]:
-    """The stencil of `scale * A`, that power of two, and which requirements A meets.
+def without_centre(couplings: Array) -> Array:
+    return jnp.where(is_centre(couplings), 0, couplings)
+
+
+def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[str, Array]]:
+    """The stencil of `scale * A`, that power of two, the coupled rows, and which requirements A meets.
 
     A row with nothing off its diagonal is a masked cell or a fixed value. Its column is dropped
     too, so A need be symmetric only among the other points.
@@ -116,7 +129,7 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, dict[str, Ar
 
     start = np.True_, ones > 0, ones, probes
     _, coupled, row_sums, images = while_loop(lambda state: state[0], find_coupled, start)
-    finite = jnp.isfinite(images).all() & jnp.isfinite(row_sums).all()
+    finite = jnp.isfinite(images[1] + row_sums).all()
     largest = jnp.where(coupled | ~coupled.any(), abs(images[1]) + abs(row_sums), 0).max()
     scale = scaling.power_of_two(jnp.where(largest > 0, -scaling.exponent(largest), 0), ones.dtype)
     row_sums = scale * row_sums
@@ -130,8 +143,7 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, dict[str, Ar
 
     def reproduces(couplings: Array, corners: bool | None) -> Array:
         stencil = Stencil(couplings, row_sums, corners=corners)
-        size = stencil.coupling_size + abs(row_sums)
-        return (abs(stencil @ u - Au) <= tolerance * size).all()
+        return (abs(stencil.residual(u, Au)) <= tolerance * abs(stencil.row_sizes)).all()
 
     def with_corners(_: Any) -> tuple[Array, Array]:
         couplings = without_centre(_probe(column, coupled, range(ones.ndim)))
@@ -146,16 +158,16 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, dict[str, Ar
     corners = ~reproduces(couplings, False)
     couplings, local = only_if(corners, with_corners, (couplings, ~corners))
 
-    size = Stencil(couplings, row_sums).coupling_size
-    row_sums = jnp.where(abs(row_sums) > 8 * eps * size, row_sums, 0)  # The rest is rounding.
+    diagonal = Stencil(couplings, row_sums).diagonal
+    row_sums = jnp.where(abs(row_sums) > 8 * eps * diagonal, row_sums, 0)  # The rest is rounding.
     stencil = Stencil(couplings, row_sums, _wraps_around(couplings), corners)
     met = {
         "finite": finite,
         "local": local,
         "symmetric": abs(jnp.sum(u * Av - v * Au)) <= tolerance * jnp.sqrt(jnp.sum((u * Av) ** 2)),
-        "positive": jnp.where(coupled, stencil.diagonal > 0, row_sums >= 0).all(),
+        "positive": jnp.where(coupled, diagonal > 0, diagonal >= 0).all(),
     }
-    return stencil, scale, met
+    return stencil, scale, coupled, met
 
 
 def _probe(column: Function, selected: Array, axes: Sequence[int]) -> Array:
