@@ -43,63 +43,47 @@ _FAULTS = {
 
 @record
 class Interpolation:
-    """From the even points along an axis to all, with the weights of each odd point's neighbours."""
+    """From the even points along an axis to all the points."""
 
-    left: Array
-    right: Array
+    weights: Array  # Of the left and of the right neighbour of each odd point, stacked.
     axis: int = static()
 
-    def odd_points(self, coarse: Array) -> Array:
-        left, right = _either_side(coarse, self.left, self.axis)
-        return cast(self.left, coarse.dtype) * left + cast(self.right, coarse.dtype) * right
+    def prolong(self, even: Array) -> Array:
+        axis, (left, right) = self.axis, cast(self.weights, even.dtype)
+        count, extra = left.shape[axis], even.shape[axis] - left.shape[axis]
+        odd = left * _part(even, axis, 0, count) + right * _part(_roll(even, -1, axis), axis, 0, count)
+        pairs = jnp.stack([even, _pad(odd, axis, 0, extra)], axis + 1)
+        return _part(lax.collapse(pairs, axis, axis + 2), axis, 0, 2 * count + extra)
 
-    def prolong(self, coarse: Array) -> Array:
-        axis, odd = self.axis, self.odd_points(coarse)
-        pairs = lax.collapse(jnp.stack([coarse, _after(odd, coarse, axis)], axis + 1), axis, axis + 2)
-        return lax.slice_in_dim(pairs, 0, coarse.shape[axis] + odd.shape[axis], axis=axis)
-
-    def restrict(self, even: Array, odd: Array) -> Array:
-        """The transpose of `prolong`, for a vector that is split into even and odd points."""
-        left, right = (cast(x, odd.dtype) * odd for x in (self.left, self.right))
-        return even + _after(left, even, self.axis) + _before(right, even, self.axis)
-
-
-def _split(x: Array, axis: int) -> tuple[Array, Array]:
-    """The even and the odd points along `axis`."""
-    return lax.slice_in_dim(x, 0, None, 2, axis), lax.slice_in_dim(x, 1, None, 2, axis)
+    def restrict(self, v: Array) -> Array:
+        """The transpose of `prolong`."""
+        axis, even, odd = self.axis, _part(v, self.axis, 0, None, 2), _part(v, self.axis, 1, None, 2)
+        extra = even.shape[axis] - odd.shape[axis]
+        left, right = (_pad(x * odd, axis, 0, extra) for x in cast(self.weights, v.dtype))
+        return even + left + _roll(right, 1, axis)
 
 
-def _pad(x: Array, axis: int, low: int, high: int, value: float = 0) -> Array:
-    margins = [(low, high, 0) if k == axis else (0, 0, 0) for k in range(x.ndim)]
-    return lax.pad(x, np.array(value, x.dtype), margins)
+def _part(x: Array, axis: int, start: int, stop: int | None, step: int = 1) -> Array:
+    return lax.slice_in_dim(x, start, stop, step, axis)
 
 
-def _after(odd: Array, even: Array, axis: int, missing: float = 0) -> Array:
-    """For each even point the value at the next odd one. An odd length leaves the last without."""
-    return _pad(odd, axis, 0, even.shape[axis] - odd.shape[axis], missing)
+def _pad(x: Array, axis: int, low: int, high: int) -> Array:
+    return jnp.pad(x, [(low, high) if k == axis else (0, 0) for k in range(x.ndim)])
 
 
-def _before(odd: Array, even: Array, axis: int, missing: float = 0) -> Array:
-    """For each even point the value at the previous odd one, with the axis wrapped around."""
-    rest = even.shape[axis] - 1
-    shifted = _pad(lax.slice_in_dim(odd, 0, rest, axis=axis), axis, 1, 0, missing)
-    if rest == odd.shape[axis]:
-        return shifted
-    return jnp.where(_is_at(0, even, axis), lax.index_in_dim(odd, rest, axis), shifted)
+def _is_at(index: int, x: Array, axis: int) -> np.ndarray:
+    """True at one index of an axis, in a shape that broadcasts with x."""
+    flags = np.arange(x.shape[axis]) == index % x.shape[axis]
+    return np.expand_dims(flags, [k for k in range(x.ndim) if k != axis])
 
 
-def _either_side(even: Array, odd: Array, axis: int) -> tuple[Array, Array]:
-    """For each odd point the values at the previous and at the next even one."""
-    left, right = lax.slice_in_dim(even, 0, odd.shape[axis], axis=axis), lax.slice_in_dim(even, 1, None, axis=axis)
-    if right.shape == left.shape:
-        return left, right
-    last = _is_at(right.shape[axis], even, axis)
-    return left, jnp.where(last, lax.index_in_dim(even, 0, axis), _pad(right, axis, 0, 1))
-
-
-def _is_at(index: int, like: Array, axis: int) -> Array:
-    shape = [n if k == axis else 1 for k, n in enumerate(like.shape)]
-    return lax.broadcasted_iota(np.int32, shape, axis) == index
+def _roll(x: Array, shift: int, axis: int) -> Array:
+    """`jnp.roll` by 1 or -1, in a form for which XLA needs fewer kernels."""
+    if shift == 1:
+        rest, first = _pad(_part(x, axis, 0, -1), axis, 1, 0), _part(x, axis, -1, None)
+        return jnp.where(_is_at(0, x, axis), first, rest)
+    rest, last = _pad(_part(x, axis, 1, None), axis, 0, 1), _part(x, axis, 0, 1)
+    return jnp.where(_is_at(-1, x, axis), last, rest)
 
 
 @record
@@ -119,7 +103,7 @@ class GridLevel:
 
         residual = masked(residual)
         for interpolation in self.interpolations:
-            residual = interpolation.restrict(*_split(residual, interpolation.axis))
+            residual = interpolation.restrict(residual)
         error = coarse_solve(residual)
         for interpolation in reversed(self.interpolations):
             error = interpolation.prolong(error)
@@ -289,60 +273,77 @@ def _sweeps(stencil: Stencil, depth: int) -> Array:
 
 def _coarsen(couplings: Array, row_sums: Array, axis: int) -> tuple[Interpolation, Array, Array]:
     """The interpolation P along `axis`, and the couplings and row sums of P^T A P."""
-    ndim, dtype = row_sums.ndim, row_sums.dtype
-    along, across = ndim + axis, [k for k in range(ndim) if k != axis and couplings.shape[k] > 1]
-    (even, odd), (even_sums, odd_sums) = _split(couplings, along), _split(row_sums, axis)
-    totals = odd.sum([k for k in range(ndim) if k != axis], dtype)
-    weights = _weights(totals, abs(odd).sum([k for k in range(ndim) if k != axis]), row_sums, axis)
-    P = Interpolation(weights[0], weights[1], axis)
+    ndim, dtype, length = row_sums.ndim, row_sums.dtype, row_sums.shape[axis]
+    along, row_sums = ndim + axis, lax.expand_dims(row_sums, range(ndim))
 
-    # The weights at each point's neighbours within its plane, laid out like the couplings.
-    padded = wrapped(weights, [1 + k for k in across])
-    widths = [3 if k in across else 1 for k in range(ndim)]
-    shifted = [lax.slice(padded, (0, *i), np.add((0, *i), weights.shape)) for i in np.ndindex(*widths)]
-    lefts, rights, shortfalls = lax.optimization_barrier(
-        jnp.stack(shifted, 1).reshape(3, *widths, *odd_sums.shape)
+    def planes(x: Array) -> list[Array]:
+        return [cast(_part(x, axis, k, k + 1), dtype) for k in range(3)]
+
+    # The planes on both sides of every even one: the odd planes, with the ends wrapped around.
+    ends = [_part(couplings, along, 0, 1)] if length % 2 else []
+    parts = _part(couplings, along, -1, None), _part(couplings, along, 1, None, 2), *ends
+    odd = lax.optimization_barrier(jnp.concatenate(parts, along))
+    padded = wrapped(row_sums, [along], 2)
+    sums = [_part(padded, along, k, k + 2 * odd.shape[along] - 1, 2) for k in range(3)]
+    others = [k for k in range(ndim) if k != axis]
+    totals, sizes = odd.sum(others, dtype, keepdims=True), abs(odd).sum(others, keepdims=True)
+    weights = _weights(planes(totals), planes(sizes), sums, axis)
+    if length % 2:  # The wrapped ends are then even planes themselves, and copy their own values.
+        for end in (0, -1):
+            copies = _is_at(end, weights, axis).astype(dtype)
+            weights = jnp.where(_is_at(end, weights, along), copies, weights)
+    nearby = weights = lax.optimization_barrier(weights)
+    for k in others:  # The weights of each point's neighbours in its plane, laid out as couplings.
+        if couplings.shape[k] > 1:
+            padded, size = wrapped(nearby, [ndim + k]), couplings.shape[ndim + k]
+            shifted = [_part(padded, ndim + k, start, start + size) for start in range(3)]
+            nearby = lax.optimization_barrier(jnp.concatenate(shifted, k))
+
+    def through(side: slice, outer: int) -> list[Array]:
+        """The paths from the even planes through the odd ones on this side: to the even plane on
+        the left of those, to the row sum, and to the even plane on their right."""
+
+        def at_side(x: Array) -> Array:
+            return _part(x, along, side.start, side.stop)
+
+        weight = planes(at_side(weights))[2 - outer]
+        back, own, ahead = planes(at_side(odd))
+        diagonal = at_side(sums[1]) - unrolled_sum(planes(at_side(totals)))
+        into_odd = even[outer] + weight * jnp.where(is_centre(own), diagonal, own)
+        left, shortfall, right = planes(at_side(nearby))
+        # The coarse row sums are P^T A P 1, and P 1 is one minus the shortfall.
+        to_sum = jnp.where(is_centre(own), weight * at_side(sums[1]), 0) - into_odd * shortfall
+        return [into_odd * left + weight * back, to_sum, into_odd * right + weight * ahead]
+
+    even = planes(_part(couplings, along, 0, None, 2))
+    before, after = through(slice(0, -1), 0), through(slice(1, None), 2)
+    coarse = [before[0], without_centre(even[1] + before[2] + after[0]), after[2]]
+    if length == 2:
+        coarse = [without_centre(unrolled_sum(coarse))]
+    gained = over_offsets(lax.optimization_barrier(before[1] + after[1]))
+    sides = _part(_part(weights, axis, 0, None, 2), along, 1, 1 + length // 2)
+    return (
+        Interpolation(sides.reshape(2, *sides.shape[ndim:]), axis),
+        jnp.concatenate(coarse, axis),
+        _part(row_sums, along, 0, None, 2)[(0,) * ndim] + gained,
     )
-    left, right, diagonal = (
-        lax.expand_dims(x, range(ndim)) for x in (P.left, P.right, odd_sums - unrolled_sum(totals))
-    )
-    back, own, ahead = (cast(x, dtype) for x in jnp.split(even, 3, axis))
-    odd_back, odd_own, odd_ahead = (cast(x, dtype) for x in jnp.split(odd, 3, axis))
-    odd_own = jnp.where(is_centre(odd_own), diagonal, odd_own)
-
-    # The odd rows of A P have a part for the coarse plane on either side. On a periodic axis of
-    # odd length the last and the first plane are both coarse, which the `missing` weights express.
-    to_left, to_right = odd_back + odd_own * lefts, odd_ahead + odd_own * rights
-    before, after = (functools.partial(f, even=own, axis=along) for f in (_before, _after))
-    own += back * before(rights) + ahead * after(lefts)
-    planes = [
-        back * before(lefts, missing=1) + before(right * to_left),
-        without_centre(own + before(right * to_right) + after(left * to_left)),
-        ahead * after(rights, missing=1) + after(left * to_right),
-    ]
-    if own.shape[along] == 1:
-        planes = [without_centre(unrolled_sum(planes))]
-
-    # The coarse row sums are P^T A P 1, and P 1 is one minus the shortfall.
-    even_sums -= over_offsets(back * before(shortfalls) + ahead * after(shortfalls))
-    odd_sums -= over_offsets(odd_own * shortfalls)
-    return P, jnp.concatenate(planes, axis), P.restrict(even_sums, odd_sums)
 
 
-def _weights(totals: Array, sizes: Array, row_sums: Array, axis: int) -> Array:
-    """The odd points' left and right weights, and by how much those fall short of one.
+def _weights(totals: list[Array], sizes: list[Array], row_sums: list[Array], axis: int) -> Array:
+    """For odd points: the left weight, what both weights lack of one, and the right weight.
 
-    `totals` and `sizes` are the sums of their couplings to each plane, with and without signs.
+    Each list has an entry for the plane on the left, the point's own, and the one on the right.
+    `totals` and `sizes` are the sums of the point's couplings to them, with and without signs.
     """
     # Where couplings of both signs cancel, their sizes are the better guide.
-    left, _, right = jnp.maximum(-totals, cast(sizes, totals.dtype) / 2)
-    both = left + right
+    left, right = (jnp.maximum(-totals[k], sizes[k] / 2) for k in (0, 2))
+    coupled = left + right > 0
 
     # A row sum draws a point towards zero, but only by what its neighbours do not share: along a
     # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
-    even_sums, odd_sums = _split(jnp.maximum(row_sums, 0), axis)
-    shared = Interpolation(left / both, right / both, axis).odd_points(even_sums)
-    excess = jnp.where(both > 0, jnp.maximum(odd_sums - shared, 0), 0)
+    shared = jnp.maximum(jnp.where(left > right, row_sums[0], row_sums[2]), 0)
+    excess = jnp.where(coupled, jnp.maximum(row_sums[1] - shared, 0), 0)
 
-    left = jnp.where(both > 0, left, 1)  # A point coupled to neither side copies one.
-    return jnp.stack([left, right, excess]) / (left + right + excess)[None]
+    left = jnp.where(coupled, left, 1)  # A point coupled to neither side copies one.
+    slot = np.expand_dims(np.arange(3), [k for k in range(left.ndim) if k != axis])
+    return jnp.where(slot == 0, left, jnp.where(slot == 1, excess, right)) / (left + excess + right)

@@ -83,10 +83,11 @@ def _branch(flag: Any, general: Function, special: Function, v: Array) -> Array:
     return lax.cond(any_lane(flag), general, special, v)
 
 
-def wrapped(x: Array, axes: Sequence[int]) -> Array:
-    """x with one more point at either end of these axes, copied from the other end."""
+def wrapped(x: Array, axes: Sequence[int], width: int = 1) -> Array:
+    """x with `width` more points at either end of these axes, copied from the other end."""
     for axis in reversed(axes):  # In this order XLA needs the fewest kernels.
-        x = jnp.concatenate([lax.index_in_dim(x, -1, axis), x, lax.index_in_dim(x, 0, axis)], axis)
+        last, first = (lax.slice_in_dim(x, *ends, axis=axis) for ends in ((-width, None), (0, width)))
+        x = jnp.concatenate([last, x, first], axis)
     return x
 
 
@@ -114,7 +115,7 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
     too, so A need be symmetric only among the other points.
     """
     noise = [noise_like(ones, (), seed) for seed in (0, 1)]
-    probes, eps = jnp.stack([ones, *noise]), epsilon(ones)
+    probes, eps = lax.optimization_barrier(jnp.stack([ones, *noise])), epsilon(ones)
     tolerance = eps ** (1 / 3)
 
     def find_coupled(state: Any) -> Any:
