@@ -78,7 +78,7 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
 
 def dense_inverse(matrix: Array, relaxation: Array) -> Array:
     """A positive definite inverse of the coarsest matrix, which may be singular."""
-    root = cast(jnp.sqrt(relaxation.real), matrix.dtype)
+    root = jnp.sqrt(cast(relaxation, matrix.dtype))
     values, vectors = lapack.eigh(root[:, None] * matrix * root[None, :])
     # What is singular to rounding is treated as a smoother would treat it.
     values = jnp.where(abs(values) > max(4 * epsilon(values), 1e-13), abs(values), 1)

@@ -6,6 +6,7 @@ the coarse stencil is the Galerkin product (Dendy, "Black box multigrid", 1982).
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,10 @@ from jaxcg.core.dtypes import cast, common_dtype, is_complex
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, compiler_sharded, vary
 from jaxcg.frontend import checks
-from jaxcg.operators.layouts import unrolled_sum
 from jaxcg.operators.products import is_matrix, stage_operands
 from jaxcg.precond._common import Preconditioner
 from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
-from jaxcg.precond._stencil import Stencil, is_centre, over_offsets, read_stencil, without_centre, wrapped
+from jaxcg.precond._stencil import Stencil, read_stencil, stencil_of
 
 _LEAST_SWEEPS = 2
 _MOST_SWEEPS = 150
@@ -98,16 +98,19 @@ class GridLevel:
         return self.stencil.residual(x, v)
 
     def correction(self, residual: Array, coarse_solve: Callable[[Array], Array]) -> Array:
-        def masked(x: Array) -> Array:
-            return x if self.coupled is None else jnp.where(self.coupled, x, 0)
+        return self.prolong(coarse_solve(self.restrict(residual)))
 
-        residual = masked(residual)
-        for interpolation in self.interpolations:
-            residual = interpolation.restrict(residual)
-        error = coarse_solve(residual)
-        for interpolation in reversed(self.interpolations):
-            error = interpolation.prolong(error)
-        return masked(error)
+    def restrict(self, v: Array) -> Array:
+        v = v if self.coupled is None else jnp.where(self.coupled, v, 0)
+        return functools.reduce(lambda v, P: P.restrict(v), self.interpolations, v)
+
+    def prolong(self, x: Array) -> Array:
+        x = functools.reduce(lambda x, P: P.prolong(x), self.interpolations[::-1], x)
+        return x if self.coupled is None else jnp.where(self.coupled, x, 0)
+
+    def galerkin(self, x: Array) -> Array:
+        """The product of the next coarser matrix with x."""
+        return -self.restrict(self.residual(self.prolong(x), 0))
 
 
 @record
@@ -229,121 +232,59 @@ def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str,
     ones = ones if layout is None else lax.with_sharding_constraint(ones, layout)
     stencil, scale, coupled, met = read_stencil(A, ones)
     levels: list[GridLevel] = []
-    while stencil.row_sums.size > _coarsest_size(like.size):
-        couplings, row_sums, interpolations = stencil.couplings, stencil.row_sums, []
-        mask = None if levels else coupled
-        row_sums = row_sums if mask is None else jnp.where(mask, row_sums, 0)
-        for axis in np.flatnonzero(np.greater(row_sums.shape, 1)).tolist():
-            # Without the barrier XLA would compute parts of the result again for each use.
-            P, couplings, row_sums = lax.optimization_barrier(_coarsen(couplings, row_sums, axis))
-            interpolations.append(P)
-        sweeps = _sweeps(stencil, len(levels))
-        levels.append(GridLevel(stencil, _relaxation(stencil), sweeps, tuple(interpolations), mask))
-        stencil = Stencil(couplings, row_sums, stencil.periodic)
-    inverse = dense_inverse(stencil.dense(), _relaxation(stencil).ravel())
+    while math.prod(stencil.shape) > _coarsest_size(like.size):
+        levels.append(_level(stencil, None if levels else coupled, len(levels), like.dtype))
+        shape = [(length + 1) // 2 for length in stencil.shape]
+        stencil = stencil_of(levels[-1].galerkin, shape, like.dtype, stencil.periodic)
+    inverse = dense_inverse(stencil.dense(like.dtype), _relaxation(stencil).ravel())
     scale = jnp.where(jnp.stack(list(met.values())).all(), scale, 0)
     return GridMultigrid(tuple(levels), inverse, scale, like.shape), met
 
 
+def _level(stencil: Stencil, coupled: Array | None, depth: int, dtype: np.dtype) -> GridLevel:
+    axes = [axis for axis, length in enumerate(stencil.shape) if length > 1]
+    sides = [-stencil.planes(axis)[::2] for axis in axes]  # The couplings to either side.
+    row_sums = stencil.row_sums if coupled is None else jnp.where(coupled, stencil.row_sums, 0)
+    sweeps = _sweeps([abs(left + right) + abs(row_sums) for left, right in sides], depth)
+
+    # Restricted along one axis, these sums are those of the stencil coarsened along that axis.
+    sums, interpolations = jnp.concatenate([row_sums[None], *sides]), []
+    for axis in axes:
+        interpolations.append(_interpolation(*cast(jnp.maximum(sums[:3], 0), dtype), axis))
+        sums = jax.vmap(interpolations[-1].restrict)(jnp.concatenate([sums[:1], sums[3:]]))
+    return GridLevel(stencil, _relaxation(stencil), sweeps, tuple(interpolations), coupled)
+
+
+def _interpolation(row_sums: Array, left: Array, right: Array, axis: int) -> Interpolation:
+    """Weights in proportion to the odd points' couplings to the `left` and to the `right`."""
+    left, right, own = (_part(x, axis, 1, None, 2) for x in (left, right, row_sums))
+    even = _part(row_sums, axis, 0, None, 2)
+    neighbours = (_part(x, axis, 0, own.shape[axis]) for x in (even, _roll(even, -1, axis)))
+
+    # A row sum draws a point towards zero, but only by what its neighbour does not share: along a
+    # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
+    excess = jnp.maximum(own - jnp.where(left > right, *neighbours), 0)
+    # A point that is coupled to neither side copies its left neighbour.
+    right, shortfall = (
+        jnp.where(left + right > 0, x / (left + right + excess), 0) for x in (right, excess)
+    )
+    return Interpolation(jnp.stack([1 - shortfall - right, right]), axis)
+
+
 def _relaxation(stencil: Stencil) -> Array:
-    """Gershgorin's bound, so that the cycle is positive definite for certain."""
+    """From Gershgorin's bound, so that the cycle is positive definite for certain."""
     sizes = stencil.row_sizes
     return 1 / jnp.where(sizes > 0, sizes, 1)
 
 
-def _sweeps(stencil: Stencil, depth: int) -> Array:
-    """The degree of the smoother: higher where the coarse grid misses more.
+def _sweeps(strengths: list[Array], depth: int) -> Array:
+    """The degree of the smoother, from how strongly each point is coupled along each axis.
 
-    If a point is coupled q times more strongly along one axis than along another, as in stretched
-    cells or features one cell wide, errors with eigenvalues near 1 / q escape the coarse grid. A
-    polynomial damps those from a degree of about sqrt(q). Sweeps on deeper levels are cheaper.
+    Where one axis is q times as strong as another, as in stretched cells or in features one cell
+    wide, errors with eigenvalues near 1 / q escape the coarse grid. A polynomial damps those from
+    a degree of about sqrt(q). Deeper levels get more, as their sweeps are cheap.
     """
-    couplings, row_sums = stencil.couplings, cast(stencil.row_sums, stencil.couplings.dtype)
-    offsets = list(np.ndindex(couplings.shape[: row_sums.ndim]))
-    strengths = [
-        abs(unrolled_sum(couplings[index] for index in offsets if index[axis] != 1)) + abs(row_sums)
-        for axis in range(row_sums.ndim)
-        if row_sums.shape[axis] > 1
-    ]
     most, least = (functools.reduce(f, strengths) for f in (jnp.maximum, jnp.minimum))
     imbalance = jnp.where(most > 0, jnp.minimum(most / least, _LARGEST_IMBALANCE) - 1, 0).mean()
     extra = jnp.nan_to_num(1.2 * 1.5**depth * jnp.sqrt(imbalance))
     return cast(jnp.minimum(_LEAST_SWEEPS + extra, _MOST_SWEEPS), np.int32)
-
-
-def _coarsen(couplings: Array, row_sums: Array, axis: int) -> tuple[Interpolation, Array, Array]:
-    """The interpolation P along `axis`, and the couplings and row sums of P^T A P."""
-    ndim, dtype, length = row_sums.ndim, row_sums.dtype, row_sums.shape[axis]
-    along, row_sums = ndim + axis, lax.expand_dims(row_sums, range(ndim))
-
-    def planes(x: Array) -> list[Array]:
-        return [cast(_part(x, axis, k, k + 1), dtype) for k in range(3)]
-
-    # The planes on both sides of every even one: the odd planes, with the ends wrapped around.
-    ends = [_part(couplings, along, 0, 1)] if length % 2 else []
-    parts = _part(couplings, along, -1, None), _part(couplings, along, 1, None, 2), *ends
-    odd = lax.optimization_barrier(jnp.concatenate(parts, along))
-    padded = wrapped(row_sums, [along], 2)
-    sums = [_part(padded, along, k, k + 2 * odd.shape[along] - 1, 2) for k in range(3)]
-    others = [k for k in range(ndim) if k != axis]
-    totals, sizes = odd.sum(others, dtype, keepdims=True), abs(odd).sum(others, keepdims=True)
-    weights = _weights(planes(totals), planes(sizes), sums, axis)
-    if length % 2:  # The wrapped ends are then even planes themselves, and copy their own values.
-        for end in (0, -1):
-            copies = _is_at(end, weights, axis).astype(dtype)
-            weights = jnp.where(_is_at(end, weights, along), copies, weights)
-    nearby = weights = lax.optimization_barrier(weights)
-    for k in others:  # The weights of each point's neighbours in its plane, laid out as couplings.
-        if couplings.shape[k] > 1:
-            padded, size = wrapped(nearby, [ndim + k]), couplings.shape[ndim + k]
-            shifted = [_part(padded, ndim + k, start, start + size) for start in range(3)]
-            nearby = lax.optimization_barrier(jnp.concatenate(shifted, k))
-
-    def through(side: slice, outer: int) -> list[Array]:
-        """The paths from the even planes through the odd ones on this side: to the even plane on
-        the left of those, to the row sum, and to the even plane on their right."""
-
-        def at_side(x: Array) -> Array:
-            return _part(x, along, side.start, side.stop)
-
-        weight = planes(at_side(weights))[2 - outer]
-        back, own, ahead = planes(at_side(odd))
-        diagonal = at_side(sums[1]) - unrolled_sum(planes(at_side(totals)))
-        into_odd = even[outer] + weight * jnp.where(is_centre(own), diagonal, own)
-        left, shortfall, right = planes(at_side(nearby))
-        # The coarse row sums are P^T A P 1, and P 1 is one minus the shortfall.
-        to_sum = jnp.where(is_centre(own), weight * at_side(sums[1]), 0) - into_odd * shortfall
-        return [into_odd * left + weight * back, to_sum, into_odd * right + weight * ahead]
-
-    even = planes(_part(couplings, along, 0, None, 2))
-    before, after = through(slice(0, -1), 0), through(slice(1, None), 2)
-    coarse = [before[0], without_centre(even[1] + before[2] + after[0]), after[2]]
-    if length == 2:
-        coarse = [without_centre(unrolled_sum(coarse))]
-    gained = over_offsets(lax.optimization_barrier(before[1] + after[1]))
-    sides = _part(_part(weights, axis, 0, None, 2), along, 1, 1 + length // 2)
-    return (
-        Interpolation(sides.reshape(2, *sides.shape[ndim:]), axis),
-        jnp.concatenate(coarse, axis),
-        _part(row_sums, along, 0, None, 2)[(0,) * ndim] + gained,
-    )
-
-
-def _weights(totals: list[Array], sizes: list[Array], row_sums: list[Array], axis: int) -> Array:
-    """For odd points: the left weight, what both weights lack of one, and the right weight.
-
-    Each list has an entry for the plane on the left, the point's own, and the one on the right.
-    `totals` and `sizes` are the sums of the point's couplings to them, with and without signs.
-    """
-    # Where couplings of both signs cancel, their sizes are the better guide.
-    left, right = (jnp.maximum(-totals[k], sizes[k] / 2) for k in (0, 2))
-    coupled = left + right > 0
-
-    # A row sum draws a point towards zero, but only by what its neighbours do not share: along a
-    # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
-    shared = jnp.maximum(jnp.where(left > right, row_sums[0], row_sums[2]), 0)
-    excess = jnp.where(coupled, jnp.maximum(row_sums[1] - shared, 0), 0)
-
-    left = jnp.where(coupled, left, 1)  # A point coupled to neither side copies one.
-    slot = np.expand_dims(np.arange(3), [k for k in range(left.ndim) if k != axis])
-    return jnp.where(slot == 0, left, jnp.where(slot == 1, excess, right)) / (left + excess + right)
