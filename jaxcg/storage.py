@@ -22,11 +22,13 @@ from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
 from jaxcg.operators.sharded import Exchange, Sharded, refuse_to_store
 from jaxcg.operators.sparse import SparseMatrix
-from jaxcg.precond._amg import Level, Multigrid, UnsymmetricMultigrid
+from jaxcg.precond._amg import DensePlaces, Level, Multigrid, UnsymmetricMultigrid
 from jaxcg.precond._block_jacobi import BlockJacobi
 from jaxcg.precond._fsai import Fsai
 from jaxcg.precond._jacobi import Jacobi
+from jaxcg.precond._multigrid import GridLevel, GridMultigrid, Interpolation
 from jaxcg.precond._nystrom import Nystrom, ScaledNystrom
+from jaxcg.precond._stencil import Stencil
 from jaxcg.training.optax_compat import InjectedState
 from jaxcg.training.state import AdaptiveState, HessianFreeState
 
@@ -46,9 +48,13 @@ _PRIVATE: dict[str, Any] = {
     "amg": Multigrid,
     "amg level": Level,
     "block_jacobi": BlockJacobi,
+    "dense places": DensePlaces,
     "diagonals": Diagonals,
     "fsai": Fsai,
     "jacobi": Jacobi,
+    "multigrid": GridMultigrid,
+    "multigrid interpolation": Interpolation,
+    "multigrid level": GridLevel,
     "nystrom": Nystrom,
     "paired": Paired,
     "scaled nystrom": ScaledNystrom,
@@ -56,6 +62,7 @@ _PRIVATE: dict[str, Any] = {
     "slots": Slots,
     "space": Space,
     "spectrum": Spectrum,
+    "stencil": Stencil,
     "unsymmetric amg": UnsymmetricMultigrid,
 }
 _NAMES = {cls: name for name, cls in _PRIVATE.items()}
@@ -99,6 +106,12 @@ def _from_json(x: Any) -> Any:
     return unpickle(x["kind"], {name: _from_json(each) for name, each in x["fields"].items()})
 
 
+def _static_fields(cls: Any, stored: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The stored static fields, followed by the defaults of those that were added later."""
+    fields = [field for field in dataclasses.fields(cls) if field.metadata.get("static")]
+    return (*stored, *(field.default for field in fields[len(stored) :]))
+
+
 def _register(name: str, cls: Any) -> None:
     if cls in _NAMES:
         copyreg.pickle(cls, _reduce)
@@ -108,12 +121,12 @@ def _register(name: str, cls: Any) -> None:
         cls.__setstate__ = _set_state
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=f"jaxcg.{name}")
-    elif cls not in (Progress, Space, Status):  # These are not pytrees.
+    elif cls not in (DensePlaces, Progress, Space, Status):  # These are not pytrees.
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxcg.{name}",
             serialize_auxdata=lambda static: json.dumps(static, default=_to_json).encode(),
-            deserialize_auxdata=lambda stored: _from_json(json.loads(stored)),
+            deserialize_auxdata=lambda stored: _static_fields(cls, _from_json(json.loads(stored))),
         )
 
 

@@ -1,29 +1,33 @@
 """`jaxcg.precond.amg`."""
 
-import math
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxcg.core.dtypes import cast
+from jaxcg._jax.loops import while_loop
+from jaxcg.core.dtypes import cast, is_complex
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, vary, varying_axes
 from jaxcg.frontend import checks
 from jaxcg.frontend.checks import needs_extra
-from jaxcg.operators.layouts import Diagonals
-from jaxcg.operators.sparse import SparseMatrix, sparse
+from jaxcg.operators.layouts import Diagonals, place_count
+from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, is_on_host, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
+from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
 
 _COARSEST = 200  # Below this a dense inverse is cheaper than more levels.
 _MOST_DENSE = 1500
 _SWEEPS = 2
-# Reciprocal roots of the Chebyshev polynomial of the fourth kind, which damps all of (0, 1].
-_WEIGHTS = [math.sin(math.pi * (j + 1) / (2 * _SWEEPS + 1)) ** -2 for j in range(_SWEEPS)]
+_LONGEST_COLOURED_ROW = 400  # With longer rows, each column is a colour of its own.
 _SETTINGS = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
 
 Transfers = list[tuple[Any, Any]]  # The restriction and the prolongation of each level.
@@ -35,44 +39,94 @@ class Level(NamedTuple):
     restriction: SparseMatrix | None  # None on a last level that is too large to invert.
     prolongation: SparseMatrix | None
 
+    @property
+    def sweeps(self) -> int:
+        return _SWEEPS
+
+    def residual(self, x: Array, v: Array) -> Array:
+        return v - _product(self.matrix, x)
+
+    def correction(self, residual: Array, coarse_solve: Callable[[Array], Array]) -> Array:
+        if self.restriction is None or self.prolongation is None:
+            return jnp.zeros_like(residual)
+        return _product(self.prolongation, coarse_solve(_product(self.restriction, residual)))
+
+    def galerkin(self, x: Array) -> Array:
+        """The product of the next coarser matrix with x."""
+        assert self.restriction is not None and self.prolongation is not None
+        return _product(self.restriction, _product(self.matrix, _product(self.prolongation, x)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DensePlaces:
+    """For an A that is inverted whole: the index of each of its values in the flattened matrix.
+
+    It is static, and a missing one equals any other, so that an M which was stored without one
+    still has the pytree structure of a new M.
+    """
+
+    places: tuple[int, ...] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, DensePlaces):
+            return NotImplemented
+        return self is other or None in (self.places, other.places) or self.places == other.places
+
+    def __hash__(self) -> int:
+        return 0
+
 
 @record
 class Multigrid(MatrixPreconditioner):
-    """One symmetric V-cycle."""
+    """One symmetric V-cycle.
 
-    weights: ClassVar[list[float]] = _WEIGHTS  # Of the sweeps that smooth.
+    The finest matrix takes its values in the user's order. Each coarser one lists its entries
+    colour by colour; see `_by_colour`. So `with_values` needs no arrays beyond those of the cycle.
+    """
 
     levels: tuple[Level, ...]
     coarse_inverse: Array | None
     size: int = static()
     dtype: np.dtype = static()
+    dense: DensePlaces = static(DensePlaces())
 
     def _apply(self, v: Array) -> Array:
-        return self._cycle(v)
+        return v_cycle(self.levels, self.coarse_inverse, chebyshev, v)
 
-    def _cycle(self, v: Array, depth: int = 0) -> Array:
-        if depth == len(self.levels):
-            return jnp.dot(cast(self.coarse_inverse, v.dtype), v, precision="highest")
-        A, relaxation, restriction, prolongation = self.levels[depth]
-        relaxation = cast(relaxation, v.dtype)
+    def with_values(self, values: ArrayLike) -> "Multigrid":
+        """The same coarsening, with every level computed from new values of A.
 
-        def smooth(x: Array, weights: list[float]) -> Array:
-            for weight in weights:
-                x = x + weight * relaxation * (v - _product(A, x))
-            return x
+        It works under `jit`, `vmap` and `grad`. A diagonal entry that is not positive raises an
+        error. Where the values are traced, the solve reports `BAD_PRECONDITIONER` instead.
 
-        x = smooth(self.weights[0] * relaxation * v, self.weights[1:])
-        if restriction is not None and prolongation is not None:
-            coarse = self._cycle(_product(restriction, v - _product(A, x)), depth + 1)
-            x = x + _product(prolongation, coarse)
-        return smooth(x, self.weights[::-1])
+        Args:
+            values: One for each stored entry, in the order of `jaxcg.sparse(A).values`. Duplicates
+                add up. If M came from a PyAMG hierarchy, A is the matrix of its first level.
+        """
+        values = _common.as_constant(values, "values")
+        if is_complex(values) and not np.issubdtype(self.dtype, np.complexfloating):
+            raise TypeError("values are complex, but M was built from a real matrix.")
+        usable = bool(self.levels) or self.dense.places is not None
+        if usable:
+            M, diagonal, usable = _refreshed(self, cast(values, self.dtype))
+            _common.refuse_bad_diagonal(diagonal, "amg")
+        if is_on_host(usable) and not usable:
+            raise ValueError("M was stored by a release without with_values. Build it again.")
+        return M
 
 
 @record
 class UnsymmetricMultigrid(Multigrid):
     """It smooths by plain sweeps, since Chebyshev's would amplify complex eigenvalues."""
 
-    weights: ClassVar[list[float]] = [1.0] * _SWEEPS
+    def with_values(self, values: ArrayLike) -> Multigrid:
+        raise TypeError(
+            "with_values needs a positive definite A. With definite=False the coarsening follows "
+            "the signs and the flow of the old values, so build amg again."
+        )
+
+    def _cycle(self, v: Array) -> Array:
+        return v_cycle(self.levels, self.coarse_inverse, lambda sweep: (0, 1), v)
 
     def _apply(self, v: Array) -> Array:
         """Its transpose is the cycle of the transposed matrices.
@@ -88,7 +142,7 @@ class UnsymmetricMultigrid(Multigrid):
             transpose_solve=lambda _, v: self._transposed()._cycle(v),
         )
 
-    def _transposed(self) -> Multigrid:
+    def _transposed(self) -> "UnsymmetricMultigrid":
         def transposed(x: Any) -> Any:
             return None if x is None else x.T
 
@@ -111,17 +165,85 @@ def _product(matrix: SparseMatrix, v: Array) -> Array:
     return lax.cond(lax.optimization_barrier(np.True_), lambda: matrix @ v, never)
 
 
-def amg(A: Any, *, definite: bool = True) -> Multigrid:
+@jax.jit
+def _refreshed(M: Multigrid, values: Array) -> tuple[Multigrid, Array, Array]:
+    """M for these values, the diagonal of A, and whether the coarse matrices are coloured."""
+    levels, diagonals, coloured = [], [], jnp.asarray(True)
+    for level, coarser in itertools.zip_longest(M.levels, M.levels[1:]):
+        matrix = level.matrix.with_values(values)
+        rows, columns, _ = entries(level.matrix)
+        on_diagonal = jnp.where(rows == columns, values.real, 0)
+        diagonals.append(jax.ops.segment_sum(on_diagonal, rows, matrix.shape[0]))
+        root = lax.rsqrt(jnp.where(diagonals[-1] > 0, diagonals[-1], jnp.inf))
+        sums = _product(jax.tree.map(lambda x: abs(x) if x.dtype == M.dtype else x, matrix), root)
+        relaxation = cast(root / jnp.where(sums > 0, sums, 1), M.dtype)  # As in `_relaxation`.
+        levels.append(level._replace(matrix=matrix, relaxation=relaxation))
+        if coarser is not None:
+            values, valid = _coarse_values(levels[-1], coarser.matrix)
+            coloured &= valid
+    inverse = M.coarse_inverse
+    if inverse is not None:
+        if levels:
+            dense = lax.map(levels[-1].galerkin, jnp.eye(len(inverse), dtype=M.dtype)).T
+        else:
+            dense = _dense_matrix(M, values)
+        diagonals.append(dense.diagonal().real)
+        inverse = dense_inverse(dense, 1 / jnp.where(diagonals[-1] > 0, diagonals[-1], jnp.inf))
+
+    # Traced values cannot raise an error, but a zero M makes a solver report BAD_PRECONDITIONER.
+    factors = [level.relaxation for level in levels], inverse
+    relaxations, inverse = _common.zero_if_any_unusable(
+        (diagonals[0], cast(coloured, np.int8)), factors
+    )
+    levels = [level._replace(relaxation=x) for level, x in zip(levels, relaxations, strict=True)]
+    M = dataclasses.replace(M, levels=tuple(levels), coarse_inverse=inverse)
+    return M, diagonals[0], coloured
+
+
+def _dense_matrix(M: Multigrid, values: Array) -> Array:
+    places = np.array(M.dense.places, np.int32)
+    if values.shape != places.shape:
+        raise ValueError(
+            f"values must have shape {places.shape}, one for each stored entry; "
+            f"got {values.shape}. Use vmap for a batch."
+        )
+    return jax.ops.segment_sum(values, places, M.size**2).reshape(M.size, M.size)
+
+
+def _coarse_values(level: Level, pattern: SparseMatrix) -> tuple[Array, Array]:
+    """The values of the next coarser matrix, and whether its entries are listed by colour.
+
+    No row has two columns of one colour. So the product with the sum of all the columns of a
+    colour holds each of their entries by itself.
+    """
+    rows, columns, _ = entries(pattern)
+    colours = jnp.cumsum(jnp.diff(rows, prepend=rows[:1] - 1) <= 0, dtype=np.int32)
+    column_colours = jnp.full(pattern.shape[1], -1, np.int32).at[columns].set(colours)
+    valid = (column_colours[columns] == colours).all()
+
+    def read(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        colour, values = state
+        image = level.galerkin(cast(column_colours == colour, values.dtype))
+        return colour + 1, jnp.where(colours == colour, image[rows], values)
+
+    last, start = jnp.where(valid, colours[-1], -1), jnp.zeros(rows.shape, pattern.dtype)
+    return while_loop(lambda state: state[0] <= last, read, (np.int32(0), start))[1], valid
+
+
+def amg(A: Any, *, definite: bool = True, near_nullspace: Any = None) -> Multigrid:
     """Algebraic multigrid: PyAMG builds the levels on the host, and the V-cycle runs in JAX.
 
     It coarsens classically where A is like a Laplacian, and by smoothed aggregation
-    otherwise. It needs the extra `jaxcg[amg]`.
+    otherwise. It needs the extra `jaxcg[amg]`. For a matrix whose values change, call
+    `with_values` on the result, which needs no host.
 
     Args:
-        A: A concrete Hermitian matrix; or, for other choices such as the rigid-body modes
-            of elasticity, a hierarchy from PyAMG, of which the prolongations are used.
+        A: A concrete Hermitian matrix; or, for other choices of coarsening, a hierarchy from
+            PyAMG, of which the prolongations are used.
         definite: False is for `bicgstab`: A may be unsymmetric or of any sign, with no zero on
             its diagonal. The restrictions of a hierarchy are then used too.
+        near_nullspace: Vectors of little energy that the coarse levels must represent, such as
+            the rigid-body modes of elasticity, stacked along a leading axis.
 
     >>> import jax.numpy as jnp, pyamg, jaxcg
     >>> A = pyamg.gallery.poisson((30, 30), format="csr")
@@ -141,20 +263,43 @@ def amg(A: Any, *, definite: bool = True) -> Multigrid:
             "amg is built on the host, so A cannot be traced. Build it outside jit and vmap, "
             "from a matrix like those to be solved, and pass it in."
         )
-    matrix = scipy.sparse.csr_array((values, (rows, columns)), A.shape)
+    stored = scipy.sparse.csr_array((values, (rows, columns)), A.shape)
+    matrix = stored.copy()
     matrix.eliminate_zeros()
     diagonal = matrix.diagonal().real if definite else matrix.diagonal()
     _common.refuse_bad_diagonal(diagonal, "amg", definite)
     near_one = matrix / 2.0 ** np.frexp(abs(diagonal).max())[1]
+    if near_nullspace is not None and not (definite and hierarchy is None):
+        raise ValueError("near_nullspace goes with neither a hierarchy nor definite=False.")
     if definite:
-        hierarchy = _coarsen(pyamg, near_one) if hierarchy is None else hierarchy
+        if hierarchy is None:
+            hierarchy = _coarsen(pyamg, near_one, _as_modes(near_nullspace, matrix))
         transfers = [(P.conj().T, P) for _, P in _transfers(hierarchy)]
     elif hierarchy is None:
         transfers = _unsymmetric_transfers(pyamg, near_one)
     else:
         transfers = _transfers(hierarchy)
     with jax.ensure_compile_time_eval():
-        return _pack(matrix, transfers, _common.stored_dtype(A), definite)
+        dtype = _common.stored_dtype(A)
+        if not definite:
+            return _pack(matrix, transfers, dtype, False)
+        # The zeros stay in the pattern, as other values may take their place.
+        given = entries(A)[:2] if has_entries(A) else (rows, columns)
+        return _in_order_of(_pack(stored, transfers, dtype, True), *given)
+
+
+def _as_modes(near_nullspace: Any, matrix: Any) -> np.ndarray | None:
+    """The vectors as columns, which is how PyAMG takes them."""
+    if near_nullspace is None:
+        return None
+    if checks.is_traced(near_nullspace):
+        raise TypeError("amg is built on the host, so near_nullspace cannot be traced.")
+    modes, size = np.asarray(near_nullspace), matrix.shape[0]
+    if modes.ndim != 2 or modes.shape[1] != size or not 0 < len(modes) <= size:
+        raise ValueError(f"near_nullspace must have shape (k, {size}), got {modes.shape}.")
+    if not np.isfinite(modes).all() or not np.can_cast(modes.dtype, matrix.dtype, "same_kind"):
+        raise ValueError("near_nullspace must be finite, and real if A is.")
+    return np.ascontiguousarray(modes.T, matrix.dtype)
 
 
 def _transfers(hierarchy: Any) -> Transfers:
@@ -178,34 +323,88 @@ def _unsymmetric_transfers(pyamg: Any, matrix: scipy.sparse.csr_array) -> Transf
     return [(R @ signs, P) for R, P in transfers[:1]] + transfers[1:]
 
 
-def _coarsen(pyamg: Any, matrix: scipy.sparse.csr_array, symmetry: str = "hermitian") -> Any:
-    if not np.iscomplexobj(matrix):
+def _coarsen(pyamg: Any, matrix: Any, modes: Any = None, symmetry: str = "hermitian") -> Any:
+    if modes is None and not np.iscomplexobj(matrix):
         # Classical interpolation assumes negative couplings, and that constants are smooth.
         attracting = (matrix.data > 0).sum() == matrix.shape[0]
         if attracting and (matrix.sum(axis=1) >= -1e-3 * matrix.diagonal()).all():
             return pyamg.ruge_stuben_solver(matrix, **_SETTINGS)
     # Local weights need no random estimate of a spectral radius, so the result repeats.
     smooth = ("jacobi", {"weighting": "local"})
-    return pyamg.smoothed_aggregation_solver(matrix, symmetry=symmetry, smooth=smooth, **_SETTINGS)
+    return pyamg.smoothed_aggregation_solver(
+        matrix, modes, symmetry=symmetry, smooth=smooth, **_SETTINGS
+    )
 
 
 def _pack(matrix: Any, transfers: Transfers, dtype: np.dtype, definite: bool) -> Multigrid:
     def packed(matrix: Any) -> SparseMatrix:
         return sparse(scipy.sparse.csr_array(matrix).astype(dtype))
 
-    size, levels = matrix.shape[0], []
-    kind = Multigrid if definite else UnsymmetricMultigrid
+    def level(matrix: Any, R: SparseMatrix | None, P: SparseMatrix | None) -> Level:
+        A = (
+            _reordered(packed(matrix), _by_colour(matrix))
+            if definite and levels
+            else packed(matrix)
+        )
+        return Level(A, _relaxation(matrix, dtype, definite), R, P)
+
+    levels: list[Level] = []
+    size, kind = matrix.shape[0], Multigrid if definite else UnsymmetricMultigrid
     for R, P in transfers:
         if not P.count_nonzero():
             break
-        relaxation = _relaxation(matrix, dtype, definite)
-        levels.append(Level(packed(matrix), relaxation, packed(R), packed(P)))
-        matrix = scipy.sparse.csr_array(R @ matrix @ P)
+        levels.append(level(matrix, packed(R), packed(P)))
+        matrix = _galerkin(R, matrix, P) if definite else scipy.sparse.csr_array(R @ matrix @ P)
     if matrix.shape[0] > _MOST_DENSE:  # Coarsening stalled, as it does where couplings are weak.
-        levels.append(Level(packed(matrix), _relaxation(matrix, dtype, definite), None, None))
-        return kind(tuple(levels), None, size, dtype)
+        return kind((*levels, level(matrix, None, None)), None, size, dtype)
     invert = _dense_inverse if definite else _unsymmetric_inverse
     return kind(tuple(levels), invert(matrix, dtype), size, dtype)
+
+
+def _pattern(matrix: Any) -> scipy.sparse.csr_array:
+    """True at every stored entry of a CSR matrix, be it zero or not."""
+    flags = np.ones(matrix.nnz, bool)
+    return scipy.sparse.csr_array((flags, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _galerkin(R: Any, matrix: Any, P: Any) -> scipy.sparse.csr_array:
+    """R A P, with a stored zero wherever other values of A could give an entry."""
+    product = scipy.sparse.csr_array(R @ matrix @ P).tocoo()
+    possible = ((R != 0) @ _pattern(matrix) @ (P != 0)).tocoo()
+    rows, columns = np.r_[product.row, possible.row], np.r_[product.col, possible.col]
+    values = np.r_[product.data, np.zeros(possible.nnz)]
+    return scipy.sparse.csr_array((values, (rows, columns)), product.shape)
+
+
+def _in_order_of(M: Multigrid, rows: Any, columns: Any) -> Multigrid:
+    """M, made to take values in the order of these entries, which it has sorted and summed."""
+    rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
+    # JAX pads with indices past the end. Their key is past the end too, so they are dropped.
+    keys = np.where(np.maximum(rows, columns) < M.size, rows * M.size + columns, M.size**2)
+    if not M.levels:
+        return dataclasses.replace(M, dense=DensePlaces(tuple(keys.tolist())))
+    matrix = _reordered(M.levels[0].matrix, np.unique(keys, return_inverse=True)[1])
+    return dataclasses.replace(M, levels=(M.levels[0]._replace(matrix=matrix), *M.levels[1:]))
+
+
+def _reordered(matrix: SparseMatrix, order: np.ndarray) -> SparseMatrix:
+    """The same matrix, whose `with_values` adds its value k to the former entry `order[k]`."""
+    places = np.append(matrix._places, place_count(matrix._layout))[order]
+    return dataclasses.replace(matrix, _places=jnp.asarray(places.astype(np.int32)))
+
+
+def _by_colour(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """The order of the entries by the colour of their column, and within a colour by their row.
+
+    Columns that share a row differ in colour. So the rows increase within a colour, and
+    `_coarse_values` finds the colours again from where they do not.
+    """
+    from pyamg.graph import vertex_coloring
+
+    lengths, colours = np.diff(matrix.indptr).astype(np.int64), np.arange(matrix.shape[1])
+    if lengths @ lengths <= _LONGEST_COLOURED_ROW * matrix.nnz:
+        colours = vertex_coloring((_pattern(matrix).T @ _pattern(matrix)).tocsr(), "MIS")
+    return np.argsort(colours[matrix.indices], kind="stable")
 
 
 def _inverse_signs(matrix: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcg._xla import lapack
@@ -53,26 +54,32 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
         return solution.reshape(v.shape)
     level = levels[0]
     relaxation, unrolled = cast(level.relaxation, v.dtype), isinstance(level.sweeps, int)
+    coarse_solve = functools.partial(v_cycle, levels[1:], coarse_inverse, weights)
 
-    def smooth(first: int, x: Array, step: Array) -> tuple[Array, Array, Array]:
-        """Each sweep takes a step, finds the residual, and from that the next step."""
+    def repeat(count: Any, body: Callable[[Any, Any], Any], state: Any) -> Any:
+        if unrolled:
+            return functools.reduce(lambda state, k: body(k, state), range(count), state)
+        return lax.fori_loop(jnp.zeros_like(count), count, body, state)
+
+    def half_cycle(half: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Smooths, and in the first half makes the coarse correction the next step."""
 
         def sweep(count: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, step, _ = state
             x = x + step
-            residual = level.residual(x, v)
-            old, new = weights(first + (count if unrolled else cast(count, v.dtype)))
+            residual, number = level.residual(x, v), count + 1 - half
+            old, new = weights(number if unrolled else cast(number, v.dtype))
             return x, old * step + new * relaxation * residual, residual
 
-        state = x, step, v
+        x, step, residual = repeat(level.sweeps, sweep, (*state, v))
         if unrolled:
-            return functools.reduce(lambda s, count: sweep(count, s), range(level.sweeps), state)
-        return lax.fori_loop(jnp.zeros_like(level.sweeps), level.sweeps, sweep, state)
+            return x, step if half else level.correction(residual, coarse_solve)
+        return x, lax.cond(
+            half == 0, lambda: level.correction(residual, coarse_solve), lambda: step
+        )
 
-    # From a zero start the residual is v, so the first step needs no product.
-    x, _, residual = smooth(1, jnp.zeros_like(v), weights(0)[1] * relaxation * v)
-    coarse_solve = functools.partial(v_cycle, levels[1:], coarse_inverse, weights)
-    x, step, _ = smooth(0, x, level.correction(residual, coarse_solve))
+    # The first step needs no product, as x is zero. As a loop, the halves share one compiled smoother.
+    x, step = repeat(np.int32(2), half_cycle, (jnp.zeros_like(v), weights(0)[1] * relaxation * v))
     return x + step
 
 
@@ -81,6 +88,6 @@ def dense_inverse(matrix: Array, relaxation: Array) -> Array:
     root = jnp.sqrt(cast(relaxation, matrix.dtype))
     values, vectors = lapack.eigh(root[:, None] * matrix * root[None, :])
     # What is singular to rounding is treated as a smoother would treat it.
-    values = jnp.where(abs(values) > max(4 * epsilon(values), 1e-13), abs(values), 1)
+    values = jnp.where(abs(values) > max(4 * epsilon(values), 1e-13) * values[-1], abs(values), 1)
     factor = root[:, None] * vectors / cast(jnp.sqrt(values), matrix.dtype)[None, :]
     return jnp.matmul(factor, factor.conj().T, precision="highest")

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxcg._jax.jaxprs import collectives
 from jaxcg._jax.staging import Staged
 from jaxcg.core.dtypes import cast, common_dtype, is_complex
 from jaxcg.core.records import record, static
@@ -51,13 +52,19 @@ class Interpolation:
     def prolong(self, even: Array) -> Array:
         axis, (left, right) = self.axis, cast(self.weights, even.dtype)
         count, extra = left.shape[axis], even.shape[axis] - left.shape[axis]
-        odd = left * _part(even, axis, 0, count) + right * _part(_roll(even, -1, axis), axis, 0, count)
+        odd = left * _part(even, axis, 0, count) + right * _part(
+            _roll(even, -1, axis), axis, 0, count
+        )
         pairs = jnp.stack([even, _pad(odd, axis, 0, extra)], axis + 1)
         return _part(lax.collapse(pairs, axis, axis + 2), axis, 0, 2 * count + extra)
 
     def restrict(self, v: Array) -> Array:
         """The transpose of `prolong`."""
-        axis, even, odd = self.axis, _part(v, self.axis, 0, None, 2), _part(v, self.axis, 1, None, 2)
+        axis, even, odd = (
+            self.axis,
+            _part(v, self.axis, 0, None, 2),
+            _part(v, self.axis, 1, None, 2),
+        )
         extra = even.shape[axis] - odd.shape[axis]
         left, right = (_pad(x * odd, axis, 0, extra) for x in cast(self.weights, v.dtype))
         return even + left + _roll(right, 1, axis)
@@ -179,6 +186,11 @@ def multigrid(A: Any, like: Any) -> GridMultigrid:
     operands = stage_operands({"A": A}, like.real, b_name="like")
     if is_complex(operands.b):
         raise TypeError("multigrid needs a real A, but A gives complex values for real ones.")
+    if collectives(operands.products["A"]):
+        raise ValueError(
+            "Inside shard_map, multigrid needs an A that does not communicate. Build it from the "
+            "shard's own block of A, or outside shard_map, where the compiler shards it."
+        )
     product = lax.stop_gradient(operands.products["A"])
     layout = jax.typeof(operands.b).sharding if checks.is_traced(like) else like.sharding
     split = isinstance(layout, NamedSharding) and any(layout.spec)
@@ -243,12 +255,12 @@ def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str,
 
 def _level(stencil: Stencil, coupled: Array | None, depth: int, dtype: np.dtype) -> GridLevel:
     axes = [axis for axis, length in enumerate(stencil.shape) if length > 1]
-    sides = [-stencil.planes(axis)[::2] for axis in axes]  # The couplings to either side.
     row_sums = stencil.row_sums if coupled is None else jnp.where(coupled, stencil.row_sums, 0)
-    sweeps = _sweeps([abs(left + right) + abs(row_sums) for left, right in sides], depth)
+    sides = (-stencil.plane(axis, offset) for axis in axes for offset in (-1, 1))
+    sums, interpolations = lax.optimization_barrier(jnp.stack([row_sums, *sides])), []
+    sweeps = _sweeps(abs(sums[1::2] + sums[2::2]) + abs(sums[:1]), depth)
 
     # Restricted along one axis, these sums are those of the stencil coarsened along that axis.
-    sums, interpolations = jnp.concatenate([row_sums[None], *sides]), []
     for axis in axes:
         interpolations.append(_interpolation(*cast(jnp.maximum(sums[:3], 0), dtype), axis))
         sums = jax.vmap(interpolations[-1].restrict)(jnp.concatenate([sums[:1], sums[3:]]))
@@ -277,7 +289,7 @@ def _relaxation(stencil: Stencil) -> Array:
     return 1 / jnp.where(sizes > 0, sizes, 1)
 
 
-def _sweeps(strengths: list[Array], depth: int) -> Array:
+def _sweeps(strengths: Array, depth: int) -> Array:
     """The degree of the smoother, from how strongly each point is coupled along each axis.
 
     Where one axis is q times as strong as another, as in stretched cells or in features one cell

@@ -47,11 +47,13 @@ class Stencil:
     @property
     def row_sizes(self) -> Array:
         """A bound on the sum of the absolute values in each row. It is exact for most rows."""
-        return self.row_sums + (abs(self.entries) - self.entries).sum(range(len(self.shape)))
+        indices = np.ndindex(_widths(self.shape))
+        return self.row_sums - 2 * unrolled_sum(jnp.minimum(self.entries[i], 0) for i in indices)
 
-    def planes(self, axis: int) -> Array:
-        """The sums of each point's entries for each offset along `axis`."""
-        return self.entries.sum([k for k in range(len(self.shape)) if k != axis])
+    def plane(self, axis: int, offset: int) -> Array:
+        """The sum of each point's entries with this offset along `axis`."""
+        indices = np.ndindex(_widths(self.shape))
+        return unrolled_sum(self.entries[i] for i in indices if i[axis] == offset + 1)
 
     def residual(self, x: Array, v: Any) -> Array:
         """v minus the product with x."""
@@ -145,7 +147,7 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
     corners = ~reproduces(False, entries)
     entries = _probe(scaled, entries, periodic, wanted=corners)
     stencil = Stencil(entries, periodic, corners)
-    diagonal = 2 * row_sums - unrolled_sum(stencil.planes(0))
+    diagonal = 2 * row_sums - unrolled_sum(entries[index] for index in np.ndindex(widths))
     met = {
         "finite": finite,
         "local": _branch(corners, functools.partial(reproduces, None), lambda _: ~corners, entries),
@@ -206,8 +208,10 @@ def _probe(A: Function, entries: Array, periodic: Any, first: int = 0, wanted: A
             selected &= lax.expand_dims(chosen[1], [k for k in range(ndim) if k != axis])
             reached &= lax.expand_dims(chosen, [k for k in range(2 * ndim) if k % ndim != axis])
         reached &= _is_centre(widths) == (number < 0)
-        image = lax.expand_dims(cast(A(selected), entries.dtype), range(ndim))
-        return number + 1, jnp.where(reached, image, entries)
+        # The branch is always taken. It keeps XLA from computing the product for each offset anew.
+        zeros = functools.partial(jnp.zeros_like, entries, shape=shape)
+        image = lax.cond(number >= first, lambda: cast(A(selected), entries.dtype), zeros)
+        return number + 1, jnp.where(reached, lax.expand_dims(image, range(ndim)), entries)
 
     last = jnp.where(any_lane(jnp.asarray(wanted)), math.prod(counts.values()), 0)
     return while_loop(lambda state: state[0] < last, read, (np.int32(first), entries))[1]
