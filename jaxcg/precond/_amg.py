@@ -22,7 +22,7 @@ from jaxcg.operators.layouts import Diagonals, place_count
 from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, is_on_host, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
-from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
+from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
 
 _COARSEST = 200  # Below this a dense inverse is cheaper than more levels.
 _MOST_DENSE = 1500
@@ -151,18 +151,14 @@ class UnsymmetricMultigrid(Multigrid):
 
 
 def _product(matrix: SparseMatrix, v: Array) -> Array:
-    """`matrix @ v`, kept apart from what computes v.
-
-    XLA would otherwise recompute v for each entry that gathers from it. It fuses across a
-    plain barrier, but not across a branch whose outcome the barrier hides.
-    """
+    """`matrix @ v`, without computing v again for each entry that gathers from it."""
     if isinstance(matrix._layout, Diagonals):
         return matrix @ v
 
     def never() -> Array:
         return vary(jnp.zeros(matrix.shape[0], v.dtype), varying_axes(v))
 
-    return lax.cond(lax.optimization_barrier(np.True_), lambda: matrix @ v, never)
+    return unfused(lambda: matrix @ v, never)
 
 
 @jax.jit

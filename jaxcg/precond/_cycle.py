@@ -38,9 +38,9 @@ class CycleLevel(Protocol):
 
 
 def chebyshev(sweep: Any) -> tuple[Any, Any]:
-    """The weights of the three-term recurrence, which is stable at any degree."""
-    old = (2 * sweep - 1) / (2 * sweep + 3)
-    return (old + abs(old)) / 2, (8 * sweep + 4) / (2 * sweep + 3)  # Sweep 0 has no old step.
+    """The weights of the recurrence, which is stable at any degree. Sweep 0 has no old step."""
+    factor = 1 / (2 * sweep + 3)
+    return (2 * sweep - 1 + abs(2 * sweep - 1)) / 2 * factor, (8 * sweep + 4) * factor
 
 
 def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights, v: Array) -> Array:
@@ -81,6 +81,15 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
     # The first step needs no product, as x is zero. As a loop, the halves share one compiled smoother.
     x, step = repeat(np.int32(2), half_cycle, (jnp.zeros_like(v), weights(0)[1] * relaxation * v))
     return x + step
+
+
+def unfused(compute: Callable[[], Array], never: Callable[[], Array]) -> Array:
+    """`compute()`, kept apart from the code around it. `never` gives any array of the same type.
+
+    XLA would otherwise compute an entry again for each use. It fuses across a plain barrier, but
+    not across a branch whose outcome the barrier hides.
+    """
+    return lax.cond(lax.optimization_barrier(np.True_), compute, never)
 
 
 def dense_inverse(matrix: Array, relaxation: Array) -> Array:

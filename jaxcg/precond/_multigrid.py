@@ -24,7 +24,7 @@ from jaxcg.core.sharding import axes_of, compiler_sharded, vary
 from jaxcg.frontend import checks
 from jaxcg.operators.products import is_matrix, stage_operands
 from jaxcg.precond._common import Preconditioner
-from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
+from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
 from jaxcg.precond._stencil import Stencil, read_stencil, stencil_of
 
 _LEAST_SWEEPS = 2
@@ -117,7 +117,8 @@ class GridLevel:
 
     def galerkin(self, x: Array) -> Array:
         """The product of the next coarser matrix with x."""
-        return -self.restrict(self.residual(self.prolong(x), 0))
+        fine = self.prolong(x)
+        return -self.restrict(unfused(lambda: self.residual(fine, 0), lambda: fine))
 
 
 @record
@@ -276,11 +277,11 @@ def _interpolation(row_sums: Array, left: Array, right: Array, axis: int) -> Int
     # A row sum draws a point towards zero, but only by what its neighbour does not share: along a
     # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
     excess = jnp.maximum(own - jnp.where(left > right, *neighbours), 0)
-    # A point that is coupled to neither side copies its left neighbour.
-    right, shortfall = (
-        jnp.where(left + right > 0, x / (left + right + excess), 0) for x in (right, excess)
-    )
-    return Interpolation(jnp.stack([1 - shortfall - right, right]), axis)
+    total = (left + right + excess)[None]
+    # One minus the left weight, and the right one. Without excess, the weights sum to one exactly.
+    shares = jnp.stack([right + excess, right]) / total
+    shares = jnp.where((left + right)[None] > 0, shares, 0)  # Else it copies the left point.
+    return Interpolation(jnp.where(_is_at(0, shares, 0), 1 - shares, shares), axis)
 
 
 def _relaxation(stencil: Stencil) -> Array:

@@ -15,6 +15,7 @@ from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record
 from jaxcg.operators.layouts import unrolled_sum
 from jaxcg.operators.probes import noise_like
+from jaxcg.precond._cycle import unfused
 
 Function = Callable[[Array], Array]
 
@@ -132,7 +133,7 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
     entries, largest, periodic = np.float32(0), np.float32(0), np.False_
     for axis in axes:
         line = [width if k == axis else 1 for k, width in enumerate(widths)]
-        faces = _probe(scaled, jnp.zeros((*line, *ones.shape), np.float32), np.True_)
+        faces = _probe(scaled, jnp.zeros_like(ones, np.float32, (*line, *ones.shape)), np.True_)
         entries = jnp.where(_is_centre(widths).any(axis, keepdims=True), faces, entries)
         periodic |= lax.index_in_dim(faces[(0,) * ones.ndim], 0, axis).any()
         largest += unrolled_sum(abs(faces[index]) for index in np.ndindex(*line))
@@ -178,7 +179,7 @@ def _find_coupled_rows(A: Function, probes: Array) -> tuple[Array, Array, Array]
 
 def stencil_of(A: Function, shape: Sequence[int], dtype: np.dtype, periodic: Array) -> Stencil:
     """The stencil of a linear function that is known to couple only neighbours."""
-    entries = jnp.zeros((*_widths(shape), *shape), dtype)
+    entries = jnp.zeros_like(periodic, dtype, (*_widths(shape), *shape))
     return Stencil(_probe(lambda x: A(cast(x, dtype)), entries, periodic, first=-1), periodic)
 
 
@@ -192,28 +193,28 @@ def _probe(A: Function, entries: Array, periodic: Any, first: int = 0, wanted: A
     ndim = entries.ndim // 2
     widths, shape = entries.shape[:ndim], entries.shape[ndim:]
     periodic = any_lane(jnp.asarray(periodic))  # The periodic colours serve every lane.
-    tables = {
-        axis: jnp.where(periodic, _colours(shape[axis], True), _colours(shape[axis], False))
-        for axis in range(ndim)
-        if widths[axis] > 1
-    }
-    counts = {axis: table.max() + 1 for axis, table in tables.items()}
+    axes = [axis for axis in range(ndim) if widths[axis] > 1]
+    choices = [[_colours(shape[axis], wraps) for axis in axes] for wraps in (True, False)]
+    tables = [jnp.where(periodic, *pair) for pair in zip(*choices, strict=True)]
+    # Each probe is one combination of a colour for each axis. The periodic ones need the most.
+    combinations = [list(np.ndindex(*(x.max() + 1 for x in each))) for each in choices]
+    count = jnp.where(periodic, *map(len, combinations))
+    padded = (np.resize(each, (len(combinations[0]), len(axes))) for each in combinations)
+    colours = jnp.where(periodic, *(x.astype(np.int32) for x in padded))
 
     def read(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, entries = state
-        rest, selected, reached = number, jnp.ones(shape, bool), jnp.ones([1] * 2 * ndim, bool)
-        for axis, table in tables.items():
-            rest, colour = lax.div(rest, counts[axis]), lax.rem(rest, counts[axis])
+        selected, reached = jnp.ones(shape, bool), jnp.ones([1] * 2 * ndim, bool)
+        for axis, table, colour in zip(axes, tables, colours[number], strict=True):
             chosen = (table == colour) | (number < 0)
             selected &= lax.expand_dims(chosen[1], [k for k in range(ndim) if k != axis])
             reached &= lax.expand_dims(chosen, [k for k in range(2 * ndim) if k % ndim != axis])
         reached &= _is_centre(widths) == (number < 0)
-        # The branch is always taken. It keeps XLA from computing the product for each offset anew.
         zeros = functools.partial(jnp.zeros_like, entries, shape=shape)
-        image = lax.cond(number >= first, lambda: cast(A(selected), entries.dtype), zeros)
+        image = unfused(lambda: cast(A(selected), entries.dtype), zeros)
         return number + 1, jnp.where(reached, lax.expand_dims(image, range(ndim)), entries)
 
-    last = jnp.where(any_lane(jnp.asarray(wanted)), math.prod(counts.values()), 0)
+    last = jnp.where(any_lane(jnp.asarray(wanted)), count, 0)
     return while_loop(lambda state: state[0] < last, read, (np.int32(first), entries))[1]
 
 
