@@ -22,7 +22,7 @@ from jaxcg.linear.spectrum import Spectrum
 from jaxcg.operators.layouts import Diagonals, Paired, Scattered, Slots
 from jaxcg.operators.sharded import Exchange, Sharded, refuse_to_store
 from jaxcg.operators.sparse import SparseMatrix
-from jaxcg.precond._amg import DensePlaces, Level, Multigrid, UnsymmetricMultigrid
+from jaxcg.precond._amg import Level, Multigrid, UnsymmetricMultigrid, ValueOrder
 from jaxcg.precond._block_jacobi import BlockJacobi
 from jaxcg.precond._fsai import Fsai
 from jaxcg.precond._jacobi import Jacobi
@@ -47,8 +47,8 @@ _PUBLIC = (
 _PRIVATE: dict[str, Any] = {
     "amg": Multigrid,
     "amg level": Level,
+    "amg value order": ValueOrder,
     "block_jacobi": BlockJacobi,
-    "dense places": DensePlaces,
     "diagonals": Diagonals,
     "fsai": Fsai,
     "jacobi": Jacobi,
@@ -93,6 +93,8 @@ def _to_json(x: Any) -> Any:
     """For the static fields of a pytree."""
     if isinstance(x, np.dtype):
         return {"dtype": x.name}
+    if isinstance(x, np.ndarray):
+        return x.tolist()
     return {"kind": _NAMES[type(x)], "fields": _fields(x)} if type(x) in _NAMES else int(x)
 
 
@@ -121,7 +123,7 @@ def _register(name: str, cls: Any) -> None:
         cls.__setstate__ = _set_state
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=f"jaxcg.{name}")
-    elif cls not in (DensePlaces, Progress, Space, Status):  # These are not pytrees.
+    elif cls not in (Progress, Space, Status, ValueOrder):  # These are not pytrees.
         jax.export.register_pytree_node_serialization(
             cls,
             serialized_name=f"jaxcg.{name}",

@@ -1,6 +1,8 @@
 """`jaxcg.precond.amg`."""
 
 import dataclasses
+import functools
+import hashlib
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, vary, varying_axes
 from jaxcg.frontend import checks
 from jaxcg.frontend.checks import needs_extra
-from jaxcg.operators.layouts import Diagonals, place_count
+from jaxcg.operators.layouts import Diagonals
 from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, is_on_host, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
@@ -29,6 +31,7 @@ _MOST_DENSE = 1500
 _SWEEPS = 2
 _LONGEST_COLOURED_ROW = 400  # With longer rows, each column is a colour of its own.
 _SETTINGS = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
+_TOO_OLD = "M was stored by a release without with_values. Build it again."
 
 Transfers = list[tuple[Any, Any]]  # The restriction and the prolongation of each level.
 
@@ -58,19 +61,23 @@ class Level(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class DensePlaces:
-    """For an A that is inverted whole: the index of each of its values in the flattened matrix.
+class ValueOrder:
+    """For each of the user's values, the entry of the finest matrix to which it is added.
 
-    It is static, and a missing one equals any other, so that an M which was stored without one
-    still has the pytree structure of a new M.
+    It is static, so that checkpoints keep their leaves. A missing one equals any other, so that an
+    M which was stored without one still has the pytree structure of a new M.
     """
 
-    places: tuple[int, ...] | None = None
+    entries: Any = None  # Indices into the sorted entries, or into the flattened dense matrix.
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(np.asarray(self.entries, np.int32).tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, DensePlaces):
+        if not isinstance(other, ValueOrder):
             return NotImplemented
-        return self is other or None in (self.places, other.places) or self.places == other.places
+        return self.entries is None or other.entries is None or self._digest == other._digest
 
     def __hash__(self) -> int:
         return 0
@@ -80,15 +87,15 @@ class DensePlaces:
 class Multigrid(MatrixPreconditioner):
     """One symmetric V-cycle.
 
-    The finest matrix takes its values in the user's order. Each coarser one lists its entries
-    colour by colour; see `_by_colour`. So `with_values` needs no arrays beyond those of the cycle.
+    Each coarse matrix lists its entries colour by colour, which is all that `with_values` needs
+    to compute it again; see `_by_colour`.
     """
 
     levels: tuple[Level, ...]
     coarse_inverse: Array | None
     size: int = static()
     dtype: np.dtype = static()
-    dense: DensePlaces = static(DensePlaces())
+    order: ValueOrder = static(ValueOrder())
 
     def _apply(self, v: Array) -> Array:
         return v_cycle(self.levels, self.coarse_inverse, chebyshev, v)
@@ -106,12 +113,17 @@ class Multigrid(MatrixPreconditioner):
         values = _common.as_constant(values, "values")
         if is_complex(values) and not np.issubdtype(self.dtype, np.complexfloating):
             raise TypeError("values are complex, but M was built from a real matrix.")
-        usable = bool(self.levels) or self.dense.places is not None
-        if usable:
-            M, diagonal, usable = _refreshed(self, cast(values, self.dtype))
-            _common.refuse_bad_diagonal(diagonal, "amg")
-        if is_on_host(usable) and not usable:
-            raise ValueError("M was stored by a release without with_values. Build it again.")
+        if self.order.entries is None:
+            raise ValueError(_TOO_OLD)
+        if values.shape != (len(self.order.entries),):
+            raise ValueError(
+                f"values must have shape ({len(self.order.entries)},), one for each stored entry; "
+                f"got {values.shape}. Use vmap for a batch."
+            )
+        M, diagonal, coloured = _refreshed(self, cast(values, self.dtype))
+        _common.refuse_bad_diagonal(diagonal, "amg")
+        if is_on_host(coloured) and not coloured:
+            raise ValueError(_TOO_OLD)
         return M
 
 
@@ -164,6 +176,9 @@ def _product(matrix: SparseMatrix, v: Array) -> Array:
 @jax.jit
 def _refreshed(M: Multigrid, values: Array) -> tuple[Multigrid, Array, Array]:
     """M for these values, the diagonal of A, and whether the coarse matrices are coloured."""
+    count = len(M.levels[0].matrix.values) if M.levels else M.size**2
+    if not np.array_equal(M.order.entries, np.arange(count)):
+        values = jax.ops.segment_sum(values, np.asarray(M.order.entries, np.int32), count)
     levels, diagonals, coloured = [], [], jnp.asarray(True)
     for level, coarser in itertools.zip_longest(M.levels, M.levels[1:]):
         matrix = level.matrix.with_values(values)
@@ -182,7 +197,7 @@ def _refreshed(M: Multigrid, values: Array) -> tuple[Multigrid, Array, Array]:
         if levels:
             dense = lax.map(levels[-1].galerkin, jnp.eye(len(inverse), dtype=M.dtype)).T
         else:
-            dense = _dense_matrix(M, values)
+            dense = values.reshape(M.size, M.size)
         diagonals.append(dense.diagonal().real)
         inverse = dense_inverse(dense, 1 / jnp.where(diagonals[-1] > 0, diagonals[-1], jnp.inf))
 
@@ -194,16 +209,6 @@ def _refreshed(M: Multigrid, values: Array) -> tuple[Multigrid, Array, Array]:
     levels = [level._replace(relaxation=x) for level, x in zip(levels, relaxations, strict=True)]
     M = dataclasses.replace(M, levels=tuple(levels), coarse_inverse=inverse)
     return M, diagonals[0], coloured
-
-
-def _dense_matrix(M: Multigrid, values: Array) -> Array:
-    places = np.array(M.dense.places, np.int32)
-    if values.shape != places.shape:
-        raise ValueError(
-            f"values must have shape {places.shape}, one for each stored entry; "
-            f"got {values.shape}. Use vmap for a batch."
-        )
-    return jax.ops.segment_sum(values, places, M.size**2).reshape(M.size, M.size)
 
 
 def _coarse_values(level: Level, pattern: SparseMatrix) -> tuple[Array, Array]:
@@ -337,11 +342,7 @@ def _pack(matrix: Any, transfers: Transfers, dtype: np.dtype, definite: bool) ->
         return sparse(scipy.sparse.csr_array(matrix).astype(dtype))
 
     def level(matrix: Any, R: SparseMatrix | None, P: SparseMatrix | None) -> Level:
-        A = (
-            _reordered(packed(matrix), _by_colour(matrix))
-            if definite and levels
-            else packed(matrix)
-        )
+        A = sparse(_by_colour(matrix.astype(dtype))) if definite and levels else packed(matrix)
         return Level(A, _relaxation(matrix, dtype, definite), R, P)
 
     levels: list[Level] = []
@@ -375,22 +376,15 @@ def _galerkin(R: Any, matrix: Any, P: Any) -> scipy.sparse.csr_array:
 def _in_order_of(M: Multigrid, rows: Any, columns: Any) -> Multigrid:
     """M, made to take values in the order of these entries, which it has sorted and summed."""
     rows, columns = np.asarray(rows, np.int64), np.asarray(columns, np.int64)
-    # JAX pads with indices past the end. Their key is past the end too, so they are dropped.
-    keys = np.where(np.maximum(rows, columns) < M.size, rows * M.size + columns, M.size**2)
-    if not M.levels:
-        return dataclasses.replace(M, dense=DensePlaces(tuple(keys.tolist())))
-    matrix = _reordered(M.levels[0].matrix, np.unique(keys, return_inverse=True)[1])
-    return dataclasses.replace(M, levels=(M.levels[0]._replace(matrix=matrix), *M.levels[1:]))
+    # JAX pads with indices past the end. Their index is past the end too, so they are dropped.
+    indices = np.where(np.maximum(rows, columns) < M.size, rows * M.size + columns, M.size**2)
+    if M.levels:
+        indices = np.unique(indices, return_inverse=True)[1]
+    return dataclasses.replace(M, order=ValueOrder(indices.astype(np.int32)))
 
 
-def _reordered(matrix: SparseMatrix, order: np.ndarray) -> SparseMatrix:
-    """The same matrix, whose `with_values` adds its value k to the former entry `order[k]`."""
-    places = np.append(matrix._places, place_count(matrix._layout))[order]
-    return dataclasses.replace(matrix, _places=jnp.asarray(places.astype(np.int32)))
-
-
-def _by_colour(matrix: scipy.sparse.csr_array) -> np.ndarray:
-    """The order of the entries by the colour of their column, and within a colour by their row.
+def _by_colour(matrix: scipy.sparse.csr_array) -> scipy.sparse.coo_array:
+    """The matrix with its entries sorted by the colour of their column, and then by their row.
 
     Columns that share a row differ in colour. So the rows increase within a colour, and
     `_coarse_values` finds the colours again from where they do not.
@@ -400,7 +394,8 @@ def _by_colour(matrix: scipy.sparse.csr_array) -> np.ndarray:
     lengths, colours = np.diff(matrix.indptr).astype(np.int64), np.arange(matrix.shape[1])
     if lengths @ lengths <= _LONGEST_COLOURED_ROW * matrix.nnz:
         colours = vertex_coloring((_pattern(matrix).T @ _pattern(matrix)).tocsr(), "MIS")
-    return np.argsort(colours[matrix.indices], kind="stable")
+    order, coo = np.argsort(colours[matrix.indices], kind="stable"), matrix.tocoo()
+    return scipy.sparse.coo_array((coo.data[order], (coo.row[order], coo.col[order])), coo.shape)
 
 
 def _inverse_signs(matrix: Any) -> np.ndarray:

@@ -78,7 +78,7 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
             half == 0, lambda: level.correction(residual, coarse_solve), lambda: step
         )
 
-    # The first step needs no product, as x is zero. As a loop, the halves share one compiled smoother.
+    # The first step needs no product, as x is zero. In a loop, the smoother is compiled only once.
     x, step = repeat(np.int32(2), half_cycle, (jnp.zeros_like(v), weights(0)[1] * relaxation * v))
     return x + step
 
