@@ -28,7 +28,7 @@ from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
 from jaxcg.precond._stencil import Stencil, read_stencil, stencil_of
 
 _LEAST_SWEEPS = 2
-_MOST_SWEEPS = 150
+_MOST_SWEEPS = 200
 _LARGEST_IMBALANCE = 1e4
 
 _FAULTS = {
@@ -52,19 +52,15 @@ class Interpolation:
     def prolong(self, even: Array) -> Array:
         axis, (left, right) = self.axis, cast(self.weights, even.dtype)
         count, extra = left.shape[axis], even.shape[axis] - left.shape[axis]
-        odd = left * _part(even, axis, 0, count) + right * _part(
-            _roll(even, -1, axis), axis, 0, count
-        )
+        following = _roll(even, -1, axis)
+        odd = left * _part(even, axis, 0, count) + right * _part(following, axis, 0, count)
         pairs = jnp.stack([even, _pad(odd, axis, 0, extra)], axis + 1)
         return _part(lax.collapse(pairs, axis, axis + 2), axis, 0, 2 * count + extra)
 
     def restrict(self, v: Array) -> Array:
         """The transpose of `prolong`."""
-        axis, even, odd = (
-            self.axis,
-            _part(v, self.axis, 0, None, 2),
-            _part(v, self.axis, 1, None, 2),
-        )
+        axis = self.axis
+        even, odd = _part(v, axis, 0, None, 2), _part(v, axis, 1, None, 2)
         extra = even.shape[axis] - odd.shape[axis]
         left, right = (_pad(x * odd, axis, 0, extra) for x in cast(self.weights, v.dtype))
         return even + left + _roll(right, 1, axis)
@@ -95,6 +91,8 @@ def _roll(x: Array, shift: int, axis: int) -> Array:
 
 @record
 class GridLevel:
+    """A stencil, its smoother, and the interpolations from the next coarser grid."""
+
     stencil: Stencil
     relaxation: Array
     sweeps: Array
@@ -184,6 +182,8 @@ def multigrid(A: Any, like: Any) -> GridMultigrid:
     if not checks.is_array(like) or not 1 <= like.ndim <= 3 or not like.size:
         found = like.shape if checks.is_array(like) else jax.tree.structure(like)
         raise ValueError(f"like must be one array with 1 to 3 axes that is not empty, got {found}.")
+    if jnp.finfo(like.dtype).bits < 32:
+        raise TypeError(f"multigrid cannot read A in {like.dtype}. Build it with a float32 like.")
     operands = stage_operands({"A": A}, like.real, b_name="like")
     if is_complex(operands.b):
         raise TypeError("multigrid needs a real A, but A gives complex values for real ones.")
@@ -204,7 +204,7 @@ def multigrid(A: Any, like: Any) -> GridMultigrid:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _build(A: Staged, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
-    """It takes the sharding of `like` and not its values, so a batch of those shares one M."""
+    """M and the conditions that A meets. `like` is no argument, so a batch of them shares one M."""
     like = A.output_types
     if not any(like.sharding.spec):
         return _hierarchy(A, like, layout)
@@ -237,7 +237,7 @@ def _build(A: Staged, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
 
 def _coarsest_size(size: int) -> float:
     """The size up to which a dense inverse costs a small part of the set-up."""
-    return max(200, 5 * size ** (1 / 3))
+    return max(200, 9 * size ** (1 / 3))
 
 
 def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
@@ -257,13 +257,18 @@ def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str,
 def _level(stencil: Stencil, coupled: Array | None, depth: int, dtype: np.dtype) -> GridLevel:
     axes = [axis for axis, length in enumerate(stencil.shape) if length > 1]
     row_sums = stencil.row_sums if coupled is None else jnp.where(coupled, stencil.row_sums, 0)
-    sides = (-stencil.plane(axis, offset) for axis in axes for offset in (-1, 1))
-    sums, interpolations = lax.optimization_barrier(jnp.stack([row_sums, *sides])), []
-    sweeps = _sweeps(abs(sums[1::2] + sums[2::2]) + abs(sums[:1]), depth)
+    strengths = [stencil.plane(axis, -1) + stencil.plane(axis, 1) for axis in axes]
+    sweeps = _sweeps([abs(strength) + abs(row_sums) for strength in strengths], depth)
 
-    # Restricted along one axis, these sums are those of the stencil coarsened along that axis.
+    # Each point's row sum, and the size of its couplings to either side along each axis. Restricted
+    # along one axis, they stand for those of the stencil that is coarsened along that axis only.
+    sides = (stencil.plane(axis, offset, jnp.abs) for axis in axes for offset in (-1, 1))
+    sums, interpolations = (
+        lax.optimization_barrier(jnp.stack([jnp.maximum(row_sums, 0), *sides])),
+        [],
+    )
     for axis in axes:
-        interpolations.append(_interpolation(*cast(jnp.maximum(sums[:3], 0), dtype), axis))
+        interpolations.append(_interpolation(*cast(sums[:3], dtype), axis))
         sums = jax.vmap(interpolations[-1].restrict)(jnp.concatenate([sums[:1], sums[3:]]))
     return GridLevel(stencil, _relaxation(stencil), sweeps, tuple(interpolations), coupled)
 
@@ -290,14 +295,15 @@ def _relaxation(stencil: Stencil) -> Array:
     return 1 / jnp.where(sizes > 0, sizes, 1)
 
 
-def _sweeps(strengths: Array, depth: int) -> Array:
+def _sweeps(strengths: list[Array], depth: int) -> Array:
     """The degree of the smoother, from how strongly each point is coupled along each axis.
 
     Where one axis is q times as strong as another, as in stretched cells or in features one cell
     wide, errors with eigenvalues near 1 / q escape the coarse grid. A polynomial damps those from
-    a degree of about sqrt(q). Deeper levels get more, as their sweeps are cheap.
+    a degree of about sqrt(q). The mean over the points leans towards the worst, and deeper levels
+    get more sweeps as those are cheap. The constants come from experiments.
     """
     most, least = (functools.reduce(f, strengths) for f in (jnp.maximum, jnp.minimum))
-    imbalance = jnp.where(most > 0, jnp.minimum(most / least, _LARGEST_IMBALANCE) - 1, 0).mean()
-    extra = jnp.nan_to_num(1.2 * 1.5**depth * jnp.sqrt(imbalance))
-    return cast(jnp.minimum(_LEAST_SWEEPS + extra, _MOST_SWEEPS), np.int32)
+    imbalance = jnp.where(most > least, jnp.minimum(most / least, _LARGEST_IMBALANCE) - 1, 0)
+    extra = 0.45 * 2**depth * jnp.mean(imbalance * jnp.sqrt(jnp.sqrt(imbalance))) ** 0.6
+    return cast(jnp.fmin(_LEAST_SWEEPS + extra, _MOST_SWEEPS), np.int32)

@@ -51,10 +51,10 @@ class Stencil:
         indices = np.ndindex(_widths(self.shape))
         return self.row_sums - 2 * unrolled_sum(jnp.minimum(self.entries[i], 0) for i in indices)
 
-    def plane(self, axis: int, offset: int) -> Array:
-        """The sum of each point's entries with this offset along `axis`."""
+    def plane(self, axis: int, offset: int, function: Function = jnp.positive) -> Array:
+        """The sum of a function of each point's entries that have this offset along `axis`."""
         indices = np.ndindex(_widths(self.shape))
-        return unrolled_sum(self.entries[i] for i in indices if i[axis] == offset + 1)
+        return unrolled_sum(function(self.entries[i]) for i in indices if i[axis] == offset + 1)
 
     def residual(self, x: Array, v: Any) -> Array:
         """v minus the product with x."""
@@ -130,20 +130,20 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
 
     # Most stencils have no corners, and then whole planes of points can be probed at once. Single
     # precision suffices for the entries, as no product subtracts them from each other.
-    entries, largest, periodic = np.float32(0), np.float32(0), np.False_
+    entries, sizes, periodic = np.float32(0), np.float32(0), np.False_
     for axis in axes:
         line = [width if k == axis else 1 for k, width in enumerate(widths)]
         faces = _probe(scaled, jnp.zeros_like(ones, np.float32, (*line, *ones.shape)), np.True_)
         entries = jnp.where(_is_centre(widths).any(axis, keepdims=True), faces, entries)
         periodic |= lax.index_in_dim(faces[(0,) * ones.ndim], 0, axis).any()
-        largest += unrolled_sum(abs(faces[index]) for index in np.ndindex(*line))
+        sizes += unrolled_sum(abs(faces[index]) for index in np.ndindex(*line))
     row_sums = cast(scale * row_sums, np.float32)
-    row_sums = jnp.where(abs(row_sums) > 8 * epsilon(ones) * largest, row_sums, 0)  # Or rounding.
+    row_sums = jnp.where(abs(row_sums) > 8 * epsilon(ones) * sizes, row_sums, 0)  # Or rounding.
     entries = jnp.where(_is_centre(widths), lax.expand_dims(row_sums, axes), entries)
 
     def reproduces(corners: bool | None, entries: Array) -> Array:
-        stencil = Stencil(entries, periodic, corners)
-        return (abs(stencil.residual(u, Au)) <= tolerance * cast(stencil.row_sizes, u.dtype)).all()
+        errors = Stencil(entries, periodic, corners).residual(u, Au)
+        return (abs(errors) <= tolerance * cast(sizes + abs(row_sums), u.dtype)).all()
 
     corners = ~reproduces(False, entries)
     entries = _probe(scaled, entries, periodic, wanted=corners)

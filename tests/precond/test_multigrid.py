@@ -155,6 +155,8 @@ def test_wrong_arguments():
     for like in (np.ones((2, 2, 2, 2)), 1.0, {"u": ONES}, np.ones(0)):
         with pytest.raises(ValueError, match="1 to 3 axes"):
             multigrid(lambda u: u, like)
+    with pytest.raises(TypeError, match="float32 like"):
+        multigrid(lambda u: u, ONES.astype(np.float16))
     with pytest.raises(TypeError, match="real A"):
         multigrid(lambda u: 1j * u, ONES)
     with pytest.raises(ValueError, match=r"shape \(29, 28\); got \(812,\)"):
@@ -248,7 +250,7 @@ def test_inside_shard_map_the_operator_must_be_local():
 
     assert build(ring(1.0)).shape == (1000,)
     with pytest.raises(ValueError, match="does not communicate"):
-        build(lambda u: 2 * u - jax.lax.ppermute(u, "x", [(0, 1), (1, 0)]))
+        build(lambda u: 2 * u - jax.lax.psum(u, "x") / 8)
 
 
 def test_is_stored_under_public_names():
