@@ -30,6 +30,7 @@ from jaxcg.precond._stencil import Stencil, read_stencil, stencil_of
 _LEAST_SWEEPS = 2
 _MOST_SWEEPS = 200
 _LARGEST_IMBALANCE = 1e4
+_LARGEST_FUSED = 2**17  # Points. Fused, the restrictions compile faster but run half as fast.
 
 _FAULTS = {
     "finite": "A gives NaN or infinity.",
@@ -107,7 +108,13 @@ class GridLevel:
 
     def restrict(self, v: Array) -> Array:
         v = v if self.coupled is None else jnp.where(self.coupled, v, 0)
-        return functools.reduce(lambda v, P: P.restrict(v), self.interpolations, v)
+        for P in self.interpolations:
+            restricted, even = (
+                functools.partial(P.restrict, v),
+                functools.partial(_part, v, P.axis, 0, None, 2),
+            )
+            v = unfused(restricted, even) if v.size > _LARGEST_FUSED else restricted()
+        return v
 
     def prolong(self, x: Array) -> Array:
         x = functools.reduce(lambda x, P: P.prolong(x), self.interpolations[::-1], x)

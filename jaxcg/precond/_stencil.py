@@ -116,13 +116,13 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
     A row with nothing off its diagonal is a masked cell or a fixed value. Its column is dropped
     too, so A need be symmetric only among the coupled rows.
     """
-    probes = jnp.stack([ones, *(noise_like(ones, (), seed) for seed in (0, 1))])
-    coupled, row_sums, images = _find_coupled_rows(A, probes)
-    finite = jnp.isfinite(images[1] + row_sums).all()
-    largest = jnp.where(coupled | ~coupled.any(), abs(images[1]) + abs(row_sums), 0).max()
+    u = unfused(lambda: noise_like(ones, (), 0), lambda: ones)
+    coupled, row_sums, Au, Av = _find_coupled_rows(A, u)
+    finite = jnp.isfinite(Au + row_sums).all()
+    largest = jnp.where(coupled | ~coupled.any(), abs(Au) + abs(row_sums), 0).max()
     scale = scaling.power_of_two(jnp.where(largest > 0, -scaling.exponent(largest), 0), ones.dtype)
-    u, v = (jnp.where(coupled, probes[k], 0) for k in (1, 2))
-    Au, Av = (jnp.where(coupled, scale * images[k], 0) for k in (1, 2))
+    u, Au, Av = (jnp.where(coupled, x, 0) for x in (u, scale * Au, scale * Av))
+    asymmetry, spread = abs(jnp.sum(u * (Av - u * Au))), jnp.sqrt(jnp.sum((u * Av) ** 2))
     axes, widths, tolerance = range(ones.ndim), _widths(ones.shape), epsilon(ones) ** (1 / 3)
 
     def scaled(selected: Array) -> Array:
@@ -152,28 +152,27 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
     met = {
         "finite": finite,
         "local": _branch(corners, functools.partial(reproduces, None), lambda _: ~corners, entries),
-        "symmetric": abs(jnp.sum(u * Av - v * Au)) <= tolerance * jnp.sqrt(jnp.sum((u * Av) ** 2)),
+        "symmetric": asymmetry <= tolerance * spread,
         "positive": jnp.where(coupled, diagonal > 0, diagonal >= 0).all(),
     }
     return stencil, scale, coupled, met
 
 
-def _find_coupled_rows(A: Function, probes: Array) -> tuple[Array, Array, Array]:
-    """Which rows have entries off the diagonal, the row sums, and the products with `probes`.
+def _find_coupled_rows(A: Function, u: Array) -> tuple[Array, ...]:
+    """Which rows have entries off the diagonal, and the products with ones, u and v = u * u.
 
-    The first probe is all ones. If some rows are not coupled, a second pass leaves them out.
+    If some rows are not coupled, a second pass leaves out their columns.
     """
 
     def one_pass(state: Any) -> Any:
-        _, coupled, row_sums, _ = state
-        images = lax.map(lambda v: A(jnp.where(coupled, v, 0)), probes)
-        row_sums, first = jnp.where(coupled, images[0], row_sums), coupled.all()
-        rounding = 4 * epsilon(probes) * abs(row_sums)
-        found = (abs(images[k] - row_sums * probes[k]) > rounding for k in (1, 2))
-        coupled = jnp.where(first, jnp.logical_or(*found), coupled)
-        return first & ~coupled.all(), coupled, row_sums, images
+        _, coupled, row_sums, *_ = state
+        sums, Au, Av = (A(jnp.where(coupled, x, 0)) for x in (jnp.ones_like(u), u, u * u))
+        rounding, first = 4 * epsilon(u) * abs(sums), coupled.all()
+        found = (abs(Au - sums * u) > rounding) | (abs(Av - sums * u * u) > rounding)
+        row_sums = jnp.where(coupled, sums, row_sums)
+        return first & ~found.all(), jnp.where(first, found, coupled), row_sums, Au, Av
 
-    start = np.True_, probes[0] > 0, probes[0], probes
+    start = np.True_, jnp.ones_like(u, bool), u, u, u
     return while_loop(lambda state: state[0], one_pass, start)[1:]
 
 
