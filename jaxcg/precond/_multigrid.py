@@ -224,7 +224,7 @@ def _build(A: Staged, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
     )
 
     def spec_of(x: Any) -> PartitionSpec:
-        if x.ndim < like.ndim or x.size <= _coarsest_size(like.size):
+        if x.ndim < like.ndim or x.size <= _coarsest_size(like):
             return PartitionSpec()
         parts = np.floor_divide(like.shape, like.sharding.shard_shape(like.shape))
         axes = zip(spec, x.shape[-like.ndim :], parts, strict=True)
@@ -242,9 +242,12 @@ def _build(A: Staged, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
         return automatic(A)
 
 
-def _coarsest_size(size: int) -> float:
-    """The size up to which a dense inverse costs a small part of the set-up."""
-    return max(200, 9 * size ** (1 / 3))
+def _coarsest_size(like: Any) -> float:
+    """The size up to which a dense inverse costs a small part of the set-up.
+
+    It is larger with more axes, as one more level then takes longer to compile.
+    """
+    return max(64, 3 ** (like.ndim - 1) * like.size ** (1 / 3))
 
 
 def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str, Array]]:
@@ -252,7 +255,7 @@ def _hierarchy(A: Any, like: Any, layout: Any) -> tuple[GridMultigrid, dict[str,
     ones = ones if layout is None else lax.with_sharding_constraint(ones, layout)
     stencil, scale, coupled, met = read_stencil(A, ones)
     levels: list[GridLevel] = []
-    while math.prod(stencil.shape) > _coarsest_size(like.size):
+    while math.prod(stencil.shape) > _coarsest_size(like):
         levels.append(_level(stencil, None if levels else coupled, len(levels), like.dtype))
         shape = [(length + 1) // 2 for length in stencil.shape]
         stencil = stencil_of(levels[-1].galerkin, shape, like.dtype, stencil.periodic)

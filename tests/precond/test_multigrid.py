@@ -109,7 +109,7 @@ def test_fixed_values_stay_apart_from_the_other_points():
 
 
 @pytest.mark.parametrize(
-    "shape", [(1,), (401,), pytest.param((5, 2, 46), marks=pytest.mark.slow), (7, 1, 4)], ids=str
+    "shape", [(1,), (101,), pytest.param((5, 2, 16), marks=pytest.mark.slow), (7, 1, 4)], ids=str
 )
 def test_other_shapes(shape):
     k = 1 + np.random.default_rng(0).random(shape)
@@ -181,7 +181,7 @@ def test_a_bad_lane_is_reported_and_harms_no_other():
 
         return jaxcg.cg(ring(1.0), b, M=multigrid(A, b), rtol=1e-9)
 
-    b = np.sin(np.arange(250.0) ** 2)
+    b = np.sin(np.arange(100.0) ** 2)
     x, info = jax.jit(jax.vmap(solve))(np.array([0, 0.5]))
     assert info.status.tolist() == [Status.CONVERGED, Status.BAD_PRECONDITIONER]
     assert info.iterations[0] < 10
@@ -194,7 +194,7 @@ def test_gradient_through_a_scan():
         def step(u, _):
             return solve(ring(k * (1 + u**2)), u) / 100, None
 
-        return jnp.sum(jax.lax.scan(step, jnp.sin(np.arange(210.0) / 9), length=2)[0] ** 2)
+        return jnp.sum(jax.lax.scan(step, jnp.sin(np.arange(90.0) / 9), length=2)[0] ** 2)
 
     def iterative(A, b):
         options = {"rtol": 1e-11, "maxiter": 15, "adjoint": {"definite": True}, "on_failure": "nan"}
@@ -203,7 +203,7 @@ def test_gradient_through_a_scan():
     def direct(A, b):
         return jnp.linalg.solve(jax.vmap(A)(jnp.eye(len(b))), b)
 
-    k, gradient = 1 + NOISE.ravel()[:210], jax.jit(jax.grad(loss), static_argnums=1)
+    k, gradient = 1 + NOISE.ravel()[:90], jax.jit(jax.grad(loss), static_argnums=1)
     assert_close(gradient(k, iterative), gradient(k, direct), 1e-7)
 
 
@@ -246,9 +246,9 @@ def test_inside_shard_map_the_operator_must_be_local():
         inside = jax.shard_map(
             lambda u: multigrid(A, u)(u), mesh=mesh_for("auto"), in_specs=P("x"), out_specs=P("x")
         )
-        return jax.eval_shape(inside, np.ones(1000))
+        return jax.eval_shape(inside, np.ones(400))
 
-    assert build(ring(1.0)).shape == (1000,)
+    assert build(ring(1.0)).shape == (400,)
     with pytest.raises(ValueError, match="does not communicate"):
         build(lambda u: 2 * u - jax.lax.psum(u, "x") / 8)
 
