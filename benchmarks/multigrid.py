@@ -222,7 +222,7 @@ class Design:
 
 
 def optimisation(shape, options, elastic):
-    """Forty steps with the cubic law and a least stiffness of 1e-6; each solve to 1e-8."""
+    """Steps with the cubic law and a least stiffness of 1e-6; each solve to 1e-8."""
     design, density = Design(shape, elastic), np.full(shape, 0.4)
     first, b = design.matrix(density), design.load
     M = jaxcg.precond.amg(first, near_nullspace=design.modes)
@@ -247,21 +247,27 @@ def optimisation(shape, options, elastic):
         return hierarchy.solve(b, tol=1e-8, accel="cg", maxiter=300)
 
     def with_splu(A):
+        return scipy.sparse.linalg.splu(A.tocsc()).solve(b)
+
+    def with_symmetric_splu(A):
         settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
         return scipy.sparse.linalg.splu(A.tocsc(), **settings).solve(b)
 
     solve = jax.jit(refreshed)
-    table = Table("Step", "Iterations", "Built anew", "Residual", "Ours, s", "PyAMG, s", "splu, s")
-    for step in range(41):
+    times = "Ours, s", "PyAMG, s", "splu, s", "splu in symmetric order, s"
+    table = Table("Step", "Iterations", "Built anew", "Residual", *times)
+    for step in range(options.steps + 1):
         matrix = design.matrix(density)
         A = matrix.tocsr()
         arguments = pattern, M, *jax.device_put((matrix.data, A.data))
         u, info = solve(*arguments)
         if step in (5, 10, 20, 40):
-            seconds = ["", "", ""]
+            seconds = [""] * 4
             if options.timing and step in (10, 40):
                 runs = {"ours": functools.partial(solve, *arguments)}
-                runs |= {f: functools.partial(f, A) for f in (with_pyamg, with_splu)}
+                runs |= {
+                    f: functools.partial(f, A) for f in (with_pyamg, with_splu, with_symmetric_splu)
+                }
                 seconds = in_turns(runs, options.repeats)[1].values()
             table.row(step, int(info.iterations), anew(A), relative_residual(A, u, b), *seconds)
         density = design.improved(density, np.asarray(u))
@@ -281,6 +287,7 @@ if __name__ == "__main__":
     parser.add_argument("lengths", type=int, nargs="+")
     parser.add_argument("--fields", nargs="+", choices=FIELDS)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--no-timing", dest="timing", action="store_false")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

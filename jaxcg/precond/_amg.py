@@ -29,6 +29,7 @@ from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
 _COARSEST = 200  # Below this a dense inverse is cheaper than more levels.
 _MOST_DENSE = 1500
 _SWEEPS = 2
+_PROBES_AT_ONCE = 8  # They share the reading of a matrix, and each gather fetches a cache line.
 _LONGEST_COLOURED_ROW = 400  # With longer rows, each column is a colour of its own.
 _SETTINGS = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
 _TOO_OLD = "M was stored by a release without with_values. Build it again."
@@ -54,10 +55,11 @@ class Level(NamedTuple):
             return jnp.zeros_like(residual)
         return _product(self.prolongation, coarse_solve(_product(self.restriction, residual)))
 
-    def galerkin(self, x: Array) -> Array:
-        """The product of the next coarser matrix with x."""
-        assert self.restriction is not None and self.prolongation is not None
-        return _product(self.restriction, _product(self.matrix, _product(self.prolongation, x)))
+    def galerkin(self, columns: Array) -> Array:
+        """The product of the next coarser matrix with these columns."""
+        for matrix in (self.prolongation, self.matrix, self.restriction):
+            columns = _product(matrix, columns)
+        return columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -162,13 +164,13 @@ class UnsymmetricMultigrid(Multigrid):
         return type(self)(levels, transposed(self.coarse_inverse), self.size, self.dtype)
 
 
-def _product(matrix: SparseMatrix, v: Array) -> Array:
+def _product(matrix: Any, v: Array) -> Array:
     """`matrix @ v`, without computing v again for each entry that gathers from it."""
     if isinstance(matrix._layout, Diagonals):
         return matrix @ v
 
     def never() -> Array:
-        return vary(jnp.zeros(matrix.shape[0], v.dtype), varying_axes(v))
+        return vary(jnp.zeros((matrix.shape[0], *v.shape[1:]), v.dtype), varying_axes(v))
 
     return unfused(lambda: matrix @ v, never)
 
@@ -195,7 +197,10 @@ def _refreshed(M: Multigrid, values: Array) -> tuple[Multigrid, Array, Array]:
     inverse = M.coarse_inverse
     if inverse is not None:
         if levels:
-            dense = lax.map(levels[-1].galerkin, jnp.eye(len(inverse), dtype=M.dtype)).T
+            size = len(inverse)
+            identity = jnp.eye(size, size + -size % _PROBES_AT_ONCE, dtype=M.dtype)
+            probes = identity.reshape(size, -1, _PROBES_AT_ONCE).swapaxes(0, 1)
+            dense = lax.map(levels[-1].galerkin, probes).swapaxes(0, 1).reshape(size, -1)[:, :size]
         else:
             dense = values.reshape(M.size, M.size)
         diagonals.append(dense.diagonal().real)
@@ -223,9 +228,11 @@ def _coarse_values(level: Level, pattern: SparseMatrix) -> tuple[Array, Array]:
     valid = (column_colours[columns] == colours).all()
 
     def read(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        colour, values = state
-        image = level.galerkin(cast(column_colours == colour, values.dtype))
-        return colour + 1, jnp.where(colours == colour, image[rows], values)
+        first, values = state
+        probes = column_colours[:, None] == first + np.arange(_PROBES_AT_ONCE, dtype=np.int32)[None]
+        images = level.galerkin(cast(probes, values.dtype))
+        found = images.ravel()[rows * _PROBES_AT_ONCE + colours % _PROBES_AT_ONCE]
+        return first + _PROBES_AT_ONCE, jnp.where(colours >= first, found, values)
 
     last, start = jnp.where(valid, colours[-1], -1), jnp.zeros(rows.shape, pattern.dtype)
     return while_loop(lambda state: state[0] <= last, read, (np.int32(0), start))[1], valid
@@ -331,10 +338,10 @@ def _coarsen(pyamg: Any, matrix: Any, modes: Any = None, symmetry: str = "hermit
         if attracting and (matrix.sum(axis=1) >= -1e-3 * matrix.diagonal()).all():
             return pyamg.ruge_stuben_solver(matrix, **_SETTINGS)
     # Local weights need no random estimate of a spectral radius, so the result repeats.
-    smooth = ("jacobi", {"weighting": "local"})
-    return pyamg.smoothed_aggregation_solver(
-        matrix, modes, symmetry=symmetry, smooth=smooth, **_SETTINGS
-    )
+    settings = _SETTINGS | {"smooth": ("jacobi", {"weighting": "local"}), "symmetry": symmetry}
+    if modes is not None:  # PyAMG counts blocks, which have an unknown for each mode.
+        settings["max_coarse"] = max(_COARSEST // modes.shape[1], 1)
+    return pyamg.smoothed_aggregation_solver(matrix, modes, **settings)
 
 
 def _pack(matrix: Any, transfers: Transfers, dtype: np.dtype, definite: bool) -> Multigrid:
