@@ -338,10 +338,10 @@ def _coarsen(pyamg: Any, matrix: Any, modes: Any = None, symmetry: str = "hermit
         if attracting and (matrix.sum(axis=1) >= -1e-3 * matrix.diagonal()).all():
             return pyamg.ruge_stuben_solver(matrix, **_SETTINGS)
     # Local weights need no random estimate of a spectral radius, so the result repeats.
-    settings = _SETTINGS | {"smooth": ("jacobi", {"weighting": "local"}), "symmetry": symmetry}
-    if modes is not None:  # PyAMG counts blocks, which have an unknown for each mode.
-        settings["max_coarse"] = max(_COARSEST // modes.shape[1], 1)
-    return pyamg.smoothed_aggregation_solver(matrix, modes, **settings)
+    smooth = ("jacobi", {"weighting": "local"})
+    return pyamg.smoothed_aggregation_solver(
+        matrix, modes, symmetry=symmetry, smooth=smooth, **_SETTINGS
+    )
 
 
 def _pack(matrix: Any, transfers: Transfers, dtype: np.dtype, definite: bool) -> Multigrid:
