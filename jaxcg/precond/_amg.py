@@ -97,7 +97,7 @@ class Multigrid(MatrixPreconditioner):
     coarse_inverse: Array | None
     size: int = static()
     dtype: np.dtype = static()
-    order: ValueOrder = static(ValueOrder())
+    order: ValueOrder = static(default=ValueOrder())
 
     def _apply(self, v: Array) -> Array:
         return v_cycle(self.levels, self.coarse_inverse, chebyshev, v)
@@ -235,7 +235,7 @@ def _coarse_values(level: Level, pattern: SparseMatrix) -> tuple[Array, Array]:
         return first + _PROBES_AT_ONCE, jnp.where(colours >= first, found, values)
 
     last, start = jnp.where(valid, colours[-1], -1), jnp.zeros(rows.shape, pattern.dtype)
-    return while_loop(lambda state: state[0] <= last, read, (np.int32(0), start))[1], valid
+    return while_loop(lambda state: state[0] <= last, read, (jnp.int32(0), start))[1], valid
 
 
 def amg(A: Any, *, definite: bool = True, near_nullspace: Any = None) -> Multigrid:

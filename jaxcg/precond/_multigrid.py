@@ -123,7 +123,7 @@ class GridLevel:
     def galerkin(self, x: Array) -> Array:
         """The product of the next coarser matrix with x."""
         fine = self.prolong(x)
-        return -self.restrict(unfused(lambda: self.residual(fine, 0), lambda: fine))
+        return -self.restrict(unfused(lambda: self.stencil.residual(fine, 0), lambda: fine))
 
 
 @record
@@ -278,20 +278,23 @@ def _level(stencil: Stencil, coupled: Array | None, depth: int, dtype: np.dtype)
         [],
     )
     for axis in axes:
-        interpolations.append(_interpolation(*cast(sums[:3], dtype), axis))
+        interpolations.append(_interpolation(cast(sums[:3], dtype), axis))
         sums = jax.vmap(interpolations[-1].restrict)(jnp.concatenate([sums[:1], sums[3:]]))
     return GridLevel(stencil, _relaxation(stencil), sweeps, tuple(interpolations), coupled)
 
 
-def _interpolation(row_sums: Array, left: Array, right: Array, axis: int) -> Interpolation:
-    """Weights in proportion to the odd points' couplings to the `left` and to the `right`."""
-    left, right, own = (_part(x, axis, 1, None, 2) for x in (left, right, row_sums))
-    even = _part(row_sums, axis, 0, None, 2)
-    neighbours = (_part(x, axis, 0, own.shape[axis]) for x in (even, _roll(even, -1, axis)))
+def _interpolation(sums: Array, axis: int) -> Interpolation:
+    """Weights in proportion to the odd points' couplings to either side.
+
+    `sums` holds the row sums, and the sizes of the couplings to the left and to the right.
+    """
+    own, left, right = (_part(x, axis, 1, None, 2) for x in sums)
+    even = _part(sums[0], axis, 0, None, 2)
+    before, after = (_part(x, axis, 0, own.shape[axis]) for x in (even, _roll(even, -1, axis)))
 
     # A row sum draws a point towards zero, but only by what its neighbour does not share: along a
     # Dirichlet boundary, or with a mass term, constants must still be interpolated exactly.
-    excess = jnp.maximum(own - jnp.where(left > right, *neighbours), 0)
+    excess = jnp.maximum(own - jnp.where(left > right, before, after), 0)
     total = (left + right + excess)[None]
     # One minus the left weight, and the right one. Without excess, the weights sum to one exactly.
     shares = jnp.stack([right + excess, right]) / total

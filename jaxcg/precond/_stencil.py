@@ -73,7 +73,8 @@ class Stencil:
             return v - unrolled_sum(terms)
 
         padded = _branch(self.periodic, _wrapped, lambda x: jnp.pad(x, 1), x)
-        return _branch(self.corners, *(functools.partial(subtract, k) for k in (3, 1)), padded)
+        full, star = (functools.partial(subtract, most_axes) for most_axes in (3, 1))
+        return _branch(self.corners, full, star, padded)
 
     def dense(self, dtype: np.dtype) -> Array:
         index, point = np.indices(self.entries.shape).reshape(2, len(self.shape), -1)
@@ -130,7 +131,8 @@ def read_stencil(A: Function, ones: Array) -> tuple[Stencil, Array, Array, dict[
 
     # Most stencils have no corners, and then whole planes of points can be probed at once. Single
     # precision suffices for the entries, as no product subtracts them from each other.
-    entries, sizes, periodic = np.float32(0), np.float32(0), np.False_
+    entries = sizes = jnp.zeros((), np.float32)
+    periodic = jnp.asarray(False)
     for axis in axes:
         line = [width if k == axis else 1 for k, width in enumerate(widths)]
         faces = _probe(scaled, jnp.zeros_like(ones, np.float32, (*line, *ones.shape)), np.True_)
@@ -172,7 +174,7 @@ def _find_coupled_rows(A: Function, u: Array) -> tuple[Array, ...]:
         row_sums = jnp.where(coupled, sums, row_sums)
         return first & ~found.all(), jnp.where(first, found, coupled), row_sums, Au, Av
 
-    start = np.True_, jnp.ones_like(u, bool), u, u, u
+    start = jnp.asarray(True), jnp.ones_like(u, bool), u, u, u
     return while_loop(lambda state: state[0], one_pass, start)[1:]
 
 
@@ -197,9 +199,9 @@ def _probe(A: Function, entries: Array, periodic: Any, first: int = 0, wanted: A
     tables = [jnp.where(periodic, *pair) for pair in zip(*choices, strict=True)]
     # Each probe is one combination of a colour for each axis. The periodic ones need the most.
     combinations = [list(np.ndindex(*(x.max() + 1 for x in each))) for each in choices]
-    count = jnp.where(periodic, *map(len, combinations))
-    padded = (np.resize(each, (len(combinations[0]), len(axes))) for each in combinations)
-    colours = jnp.where(periodic, *(x.astype(np.int32) for x in padded))
+    wrapped, plain = (np.array(each, np.int32) for each in combinations)
+    count = jnp.where(periodic, len(wrapped), len(plain))
+    colours = jnp.where(periodic, wrapped, np.resize(plain, wrapped.shape))
 
     def read(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, entries = state
@@ -214,7 +216,7 @@ def _probe(A: Function, entries: Array, periodic: Any, first: int = 0, wanted: A
         return number + 1, jnp.where(reached, lax.expand_dims(image, range(ndim)), entries)
 
     last = jnp.where(any_lane(jnp.asarray(wanted)), count, 0)
-    return while_loop(lambda state: state[0] < last, read, (np.int32(first), entries))[1]
+    return while_loop(lambda state: state[0] < last, read, (jnp.int32(first), entries))[1]
 
 
 def _colours(length: int, periodic: bool) -> np.ndarray:
