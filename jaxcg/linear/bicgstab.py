@@ -26,6 +26,7 @@ from jax.typing import ArrayLike
 from jaxcg._jax.callbacks import Callback, public_solver
 from jaxcg._jax.loops import cond_any_lane
 from jaxcg._jax.staging import Staged
+from jaxcg._xla.barriers import stored
 from jaxcg._xla.packing import Packing
 from jaxcg._xla.words import computed_once
 from jaxcg.core import scaling, tree
@@ -55,7 +56,7 @@ from jaxcg.linear.driver.stopping import (
     track_best,
 )
 from jaxcg.linear.driver.system import System
-from jaxcg.operators.probes import balance, noise_like, stored
+from jaxcg.operators.probes import balance, noise_like
 from jaxcg.operators.products import Product
 
 

@@ -24,6 +24,7 @@ from jax.typing import ArrayLike
 from jaxcg._jax.callbacks import Callback, public_solver
 from jaxcg._jax.staging import Staged, stage
 from jaxcg._xla import broadcasts
+from jaxcg._xla.barriers import stored
 from jaxcg._xla.packing import Packing
 from jaxcg._xla.words import computed_once
 from jaxcg.core import scaling, tree
@@ -51,7 +52,7 @@ from jaxcg.linear.driver.stopping import (
     iterate_while_running,
 )
 from jaxcg.linear.driver.system import System
-from jaxcg.operators.probes import Balanced, noise_like, stored
+from jaxcg.operators.probes import Balanced, noise_like
 from jaxcg.operators.products import Product, function_product, is_dense, is_matrix
 from jaxcg.operators.rectangular import Rectangular, stage_function, stage_matrix, zero_solution
 from jaxcg.operators.sparse import is_packable, sparse

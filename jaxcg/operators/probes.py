@@ -127,15 +127,6 @@ class Balanced:
         return scaling.shift(self.M(scaling.shift(v, half)), self.power - half)
 
 
-def stored(result: Vector, other: Vector) -> Vector:
-    """Makes XLA compute the result of a `Balanced` once. `other` is any finite vector of its type.
-
-    XLA copies an operation on one vector, such as the scaling, into each kernel that uses it, and
-    copies the product along with it. It does not copy an operation on two vectors.
-    """
-    return tree.add_scaled(result, 0, other)
-
-
 def balance(
     A: Product, M: Product | None, probe: Vector, space: Space
 ) -> tuple[Balanced, Balanced | None]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcg._jax.loops import while_loop
+from jaxcg._xla.barriers import unfused
 from jaxcg.core.dtypes import cast, is_complex
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, vary, varying_axes
@@ -24,7 +25,7 @@ from jaxcg.operators.layouts import Diagonals
 from jaxcg.operators.sparse import SparseMatrix, entries, has_entries, is_on_host, sparse
 from jaxcg.precond import _common
 from jaxcg.precond._common import MatrixPreconditioner
-from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
+from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
 
 _COARSEST = 200  # Below this a dense inverse is cheaper than more levels.
 _MOST_DENSE = 1500

@@ -83,15 +83,6 @@ def v_cycle(levels: Sequence[CycleLevel], coarse_inverse: Any, weights: Weights,
     return x + step
 
 
-def unfused(compute: Callable[[], Array], never: Callable[[], Array]) -> Array:
-    """`compute()`, kept apart from the code around it. `never` gives any array of the same type.
-
-    XLA would otherwise compute an entry again for each use. It fuses across a plain barrier, but
-    not across a branch whose outcome the barrier hides.
-    """
-    return lax.cond(lax.optimization_barrier(np.True_), compute, never)
-
-
 def dense_inverse(matrix: Array, relaxation: Array) -> Array:
     """A positive definite inverse of the coarsest matrix, which may be singular."""
     root = jnp.sqrt(cast(relaxation, matrix.dtype))

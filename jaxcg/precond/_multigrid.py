@@ -18,13 +18,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcg._jax.jaxprs import collectives
 from jaxcg._jax.staging import Staged
+from jaxcg._xla.barriers import unfused
 from jaxcg.core.dtypes import cast, common_dtype, is_complex
 from jaxcg.core.records import record, static
 from jaxcg.core.sharding import axes_of, compiler_sharded, vary
 from jaxcg.frontend import checks
 from jaxcg.operators.products import is_matrix, stage_operands
 from jaxcg.precond._common import Preconditioner
-from jaxcg.precond._cycle import chebyshev, dense_inverse, unfused, v_cycle
+from jaxcg.precond._cycle import chebyshev, dense_inverse, v_cycle
 from jaxcg.precond._stencil import Stencil, read_stencil, stencil_of
 
 _LEAST_SWEEPS = 2

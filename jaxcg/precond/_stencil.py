@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._jax.loops import any_lane, while_loop
+from jaxcg._xla.barriers import unfused
 from jaxcg.core import scaling
 from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record
