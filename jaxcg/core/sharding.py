@@ -69,10 +69,10 @@ def on_common_mesh(carry: T) -> T:
     """Puts constants on the mesh of the other leaves, since `vmap` cannot shard them otherwise."""
     if (mesh := _explicit_mesh(carry)) is None:
         return carry
-    replicated = NamedSharding(mesh, PartitionSpec())
+    whole = NamedSharding(mesh, PartitionSpec())
 
     def placed(x: Array) -> Array:
-        return jax.sharding.reshard(x, replicated) if jax.typeof(x).sharding.mesh.empty else x
+        return jax.sharding.reshard(x, whole) if jax.typeof(x).sharding.mesh.empty else x
 
     return jax.tree.map(placed, carry)
 
@@ -86,6 +86,11 @@ def on_mesh_of(others: Any, v: T, spec: PartitionSpec | None = None) -> T:
 @on_own_mesh
 def _on_mesh_of(others: Any, v: Any, spec: PartitionSpec | None) -> Any:
     return on_common_mesh(v) if spec is None else jax.sharding.reshard(v, spec)
+
+
+def replicated(x: Array) -> Array:
+    """x, whole on every device if explicit mesh axes split it."""
+    return _on_mesh_of((), x, PartitionSpec()) if any(jax.typeof(x).sharding.spec) else x
 
 
 def with_lanes_split_as(model: Array, x: Array) -> Array:

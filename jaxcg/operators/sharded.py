@@ -180,9 +180,10 @@ class Sharded:
         """Calls `function` on each device's part of this layout, of `stacked` and of `vectors`."""
         mesh, whole = self._current_mesh(), PartitionSpec()
         split = self.vector_spec(vectors[0]) if vectors else self.sharding.spec
-        vector_spec = split if split_input else whole
+        vector_spec, arrays = split if split_input else whole, (self, *stacked)
         if self.is_explicit:  # `shard_map` moves arrays by itself only along automatic axes.
             vectors = jax.sharding.reshard(vectors, NamedSharding(mesh, vector_spec))
+            arrays = jax.sharding.reshard(arrays, NamedSharding(mesh, self.sharding.spec))
 
         def on_device(stacked: Any, vectors: Any) -> Any:
             return function(*jax.tree.map(lambda x: x[0], stacked), *vectors)
@@ -196,7 +197,7 @@ class Sharded:
             in_specs=(self.sharding.spec, vector_spec),
             out_specs=split if split_output else whole,
             axis_names=frozenset() if set(mesh.explicit_axes) - axes else axes,
-        )((self, *stacked), vectors)
+        )(arrays, vectors)
 
     def __reduce__(self) -> NoReturn:
         refuse_to_store()

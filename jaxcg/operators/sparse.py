@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxcg.core.dtypes import cast, common_dtype, working_dtype
 from jaxcg.core.records import record, static
-from jaxcg.core.sharding import compiler_sharded, on_mesh_of
+from jaxcg.core.sharding import compiler_sharded, on_mesh_of, replicated
 from jaxcg.frontend import checks
 from jaxcg.operators import layouts, sharded
 from jaxcg.operators.layouts import Blocks, Diagonals, Layout, Paired, Scattered, Slots
@@ -93,7 +93,8 @@ class SparseMatrix:
             )
         if isinstance(layout, Sharded):
             return dataclasses.replace(self, _blocks=layout.fill_blocks(places, values))
-        return dataclasses.replace(self, _blocks=layouts.fill_blocks(layout, places, values))
+        blocks = layouts.fill_blocks(layout, places, replicated(values))
+        return dataclasses.replace(self, _blocks=blocks)
 
     def __matmul__(self, v: ArrayLike) -> Array:
         v = checks.as_inexact(v, "the vector")

@@ -18,7 +18,7 @@ from jaxcg._jax.loops import while_loop
 from jaxcg._xla.barriers import unfused
 from jaxcg.core.dtypes import cast, is_complex
 from jaxcg.core.records import record, static
-from jaxcg.core.sharding import axes_of, vary, varying_axes
+from jaxcg.core.sharding import axes_of, replicated, vary, varying_axes
 from jaxcg.frontend import checks
 from jaxcg.frontend.checks import needs_extra
 from jaxcg.operators.layouts import Diagonals
@@ -123,8 +123,8 @@ class Multigrid(MatrixPreconditioner):
                 f"values must have shape ({len(self.order.entries)},), one for each stored entry; "
                 f"got {values.shape}. Use vmap for a batch."
             )
-        M, diagonal, coloured = _refreshed(self, cast(values, self.dtype))
-        _common.refuse_bad_diagonal(diagonal, "amg")
+        M, diagonal, coloured = _refreshed(self, replicated(cast(values, self.dtype)))
+        _common.refuse_bad_diagonal(diagonal, "with_values")
         if is_on_host(coloured) and not coloured:
             raise ValueError(_TOO_OLD)
         return M

@@ -107,7 +107,7 @@ def refuse_bad_diagonal(diagonal: Vector, method: str, definite: bool = True) ->
             "copy of A with ones on the diagonal of such rows, and solve with A itself. For the "
             "diagonal d of A, that is jacobi(jnp.where(d == 0, 1, d))."
         )
-    elif np.isfinite(value) and method != "fsai":
+    elif np.isfinite(value) and method not in ("fsai", "with_values"):
         advice = " For bicgstab, pass definite=False."
     needed = "a positive definite A" if definite else "a finite diagonal without zeros"
     raise ValueError(f"{method} needs {needed}, but diagonal entry {place} is {value:g}.{advice}")

@@ -56,7 +56,9 @@ class Interpolation:
         count, extra = left.shape[axis], even.shape[axis] - left.shape[axis]
         following = _roll(even, -1, axis)
         odd = left * _part(even, axis, 0, count) + right * _part(following, axis, 0, count)
-        pairs = jnp.stack([even, _pad(odd, axis, 0, extra)], axis + 1)
+        # Under a `vmap` along an explicit axis, `jnp.stack` fails if only `odd` is batched.
+        halves = [jnp.expand_dims(x, axis + 1) for x in (even, _pad(odd, axis, 0, extra))]
+        pairs = jnp.concatenate(halves, axis + 1)
         return _part(lax.collapse(pairs, axis, axis + 2), axis, 0, 2 * count + extra)
 
     def restrict(self, v: Array) -> Array:

@@ -16,7 +16,6 @@ from jaxcg.core.dtypes import cast, epsilon
 from jaxcg.core.records import record
 from jaxcg.operators.layouts import unrolled_sum
 from jaxcg.operators.probes import noise_like
-from jaxcg.precond._cycle import unfused
 
 Function = Callable[[Array], Array]
 

@@ -247,3 +247,19 @@ def test_refusals():
     for build in (precond.fsai, precond.amg, lambda A: precond.block_jacobi(A, 2)):
         with pytest.raises(TypeError, match="the matrix that it was made from"):
             build(A)
+
+
+def test_unsharded_objects_take_values_that_are_split_explicitly():
+    pytest.importorskip("pyamg")
+    matrix = scipy.sparse.coo_array(SYMMETRIC)
+    padding = np.zeros(-matrix.nnz % 4, int)  # So that the devices can split the values.
+    where = np.r_[matrix.row, padding], np.r_[matrix.col, padding]
+    matrix, b = scipy.sparse.coo_array((np.r_[matrix.data, padding], where)), normal(N)
+    values = jax.device_put(2 * matrix.data, by_rows("explicit"))
+    assert_close(jaxcg.sparse(matrix).with_values(values) @ b, 2 * matrix @ b)
+    assert_close(2 * matrix @ np.asarray(jaxcg.precond.amg(matrix).with_values(values) @ b), b)
+
+
+def test_a_matrix_fetched_to_the_host_still_multiplies():
+    A, v = jaxcg.sparse(SYMMETRIC, sharding=by_rows("explicit")), normal(N)
+    assert_close(jax.jit(operator.matmul)(jax.device_get(A), v), SYMMETRIC @ v)

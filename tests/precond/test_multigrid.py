@@ -263,3 +263,17 @@ def test_is_stored_under_public_names():
     assert_close(PublicOnly(io.BytesIO(pickle.dumps(M))).load()(NOISE), M(NOISE))
     exported = jax.export.deserialize(jax.export.export(jax.jit(lambda M: M))(M).serialize())
     assert exported.in_tree == jax.tree.structure(((M,), {}))
+
+
+@pytest.mark.slow
+def test_a_batch_of_fields_split_along_an_explicit_axis():
+    def solve(k):
+        def A(u):
+            return k * u - jnp.diff(u, 2, prepend=0.0, append=0.0)
+
+        return jaxcg.cg(A, jnp.ones(100), M=multigrid(A, k), rtol=1e-10)[0]
+
+    fields, mesh = np.linspace(0.1, 1, 400).reshape(4, 100), mesh_for("explicit")
+    with jax.set_mesh(mesh):
+        x = jax.jit(jax.vmap(solve))(jax.device_put(fields, NamedSharding(mesh, P("x"))))
+    assert_close(x, [np.linalg.solve(line(100, 2, -1) + np.diag(k), np.ones(100)) for k in fields])
