@@ -32,10 +32,13 @@ def stencil(ours, rng):
     return solution, (rng.uniform(0.1, 0.2, (100, 100)), rng.normal(size=(100, 100)))
 
 
-def batch(ours, rng):
-    X = rng.normal(size=(1000, 24, 48))
-    solutions = jax.vmap(lambda A, b: solve(ours, A, b))
-    return solutions, (X @ X.transpose(0, 2, 1) / 48, rng.normal(size=(1000, 24)))
+def batch(size):
+    def workload(ours, rng):
+        X = rng.normal(size=(1000, size, 2 * size))
+        solutions = jax.vmap(lambda A, b: solve(ours, A, b))
+        return solutions, (X @ X.mT / (2 * size), rng.normal(size=(1000, size)))
+
+    return workload
 
 
 def nested(ours, rng):
@@ -74,9 +77,11 @@ def gradient_of(workload):
 
 WORKLOADS = {
     "stencil": stencil,
-    "batch": batch,
+    "batch-24": batch(24),
+    "batch-64": batch(64),
     "stencil-gradient": gradient_of(stencil),
-    "batch-gradient": gradient_of(batch),
+    "batch-24-gradient": gradient_of(batch(24)),
+    "batch-64-gradient": gradient_of(batch(64)),
     "nested": nested,
     "nested-gradient": gradient_of(nested),
     "fit": fit,
